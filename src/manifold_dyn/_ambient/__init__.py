@@ -1,0 +1,1 @@
+"""Training on the full matrix W. Shares no dynamics with the reduced engine, which it checks."""

@@ -1,0 +1,38 @@
+"""Gradient flow on W."""
+
+from dataclasses import dataclass
+
+import diffrax
+
+from .._integrate.program import Cost
+from .._model.cell import Cell, Shared
+from .._model.geometry import Matrix
+from .._model.objective import population_gradient
+from .._model.observables import Observables, observe_matrix
+from .dynamics import Ambient, Problem
+
+
+@dataclass(frozen=True)
+class AmbientGradientFlow:
+    descent: Ambient  # GD, which has the same problem and the same start
+
+    @property
+    def cost(self) -> Cost:
+        cost = self.descent.cost
+        return cost._replace(seconds=3000 * cost.seconds, workspace=cost.workspace + 40 * cost.numbers)
+
+    def solver(self) -> diffrax.AbstractSolver:
+        # Explicit, so the steps grow with λ: the Jacobian of a stiff solver would have (d·m)² entries.
+        return diffrax.Tsit5()
+
+    def prepare(self, cell: Cell, shared: Shared) -> Problem:
+        return self.descent.prepare(cell, shared)
+
+    def start(self, problem: Problem) -> Matrix:
+        return self.descent.start(problem, None).weights
+
+    def velocity(self, problem: Problem, y: Matrix) -> Matrix:
+        return -population_gradient(problem.geometry, y)
+
+    def observe(self, problem: Problem, y: Matrix) -> Observables:
+        return observe_matrix(problem.geometry, y, problem.cell)

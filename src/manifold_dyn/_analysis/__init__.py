@@ -1,0 +1,1 @@
+"""Comparisons: engine against engine, and runs against the theory."""

@@ -1,0 +1,1 @@
+"""The entry points: validate, pick the engine, label the result."""

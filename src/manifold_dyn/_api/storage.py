@@ -1,0 +1,67 @@
+"""Saving, loading and inspecting results."""
+
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from .._files.formats import RESUMABLE, check_result_destination, open_result, write_result
+from .._files.text import as_path
+from .._status import Status, count_status
+
+_EAGER_BYTES = 1 << 28
+
+
+def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result as Zarr, netCDF (.nc) or CSV, by the ending of `path`: whole, or not at all.
+
+    A CSV table gets a companion NAME.csv.json with its settings, which `load` needs.
+    """
+    if not isinstance(result, xr.Dataset) or "format_version" not in result.attrs:
+        raise TypeError("result must be a Dataset from manifold-dyn, with its attributes")
+    write_result(result, check_result_destination(path, overwrite), overwrite)
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Open a stored result. One of over 256 MB stays on disk, and is read as it is indexed.
+
+    In a partial store, cells that are still to do are NaN and have status 3.
+    """
+    path = as_path("path", path)
+    result = open_result(path)
+    if RESUMABLE in result.attrs:
+        from .._sweeps.store import Store
+
+        store = Store(path)
+        if any(store.is_written(block) and not store.is_whole(block) for block in store.blocks):
+            raise _damaged(path, "a chunk file is missing or cut short")
+    if result.nbytes > _EAGER_BYTES:
+        return result
+    try:
+        with result:
+            return result.load()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise _damaged(path, str(error)) from None
+
+
+def _damaged(path: Path, cause: str) -> ValueError:
+    return ValueError(f"{path} is damaged: {cause}. If a sweep wrote it, the same sweep again repairs it")
+
+
+def status(path: str | os.PathLike[str]) -> dict[str, int]:
+    """How many cells of a stored result are finished, diverged, failed, pending and damaged.
+
+    This reads every chunk of a store, to check it.
+    """
+    path = as_path("path", path)
+    result = open_result(path)
+    counts = dict.fromkeys([*(code.name.lower() for code in Status), "damaged"], 0)
+    if RESUMABLE in result.attrs:
+        from .._sweeps.store import Store
+
+        return counts | Store(path).census()
+    if "status" not in result:
+        raise ValueError(f"{path} holds no runs, so it has no status")
+    with result:
+        last = result["status"].isel(step=-1, time=-1, missing_dims="ignore")
+        return counts | count_status(last.values)

@@ -1,0 +1,70 @@
+"""Whole results to and from Zarr, netCDF and CSV."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+from .._status import FORMAT_VERSION
+from .destination import check_destination, is_zarr, staged
+from .table import companion, read_table, write_table
+
+ENDINGS = (".zarr", ".nc", ".csv")
+RESUMABLE = "resumable"  # the attribute of a store that a sweep fills chunk by chunk
+
+
+def check_result_destination(target: object, overwrite: bool) -> Path:
+    path = check_destination(target, ENDINGS, overwrite)
+    if path.suffix.lower() == ".csv":
+        check_destination(companion(path), (".json",), overwrite)
+    return path
+
+
+@contextmanager
+def consolidating() -> Iterator[None]:
+    """xarray warns of a store without consolidated metadata, and zarr of writing one with it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        yield
+
+
+def write_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    result = result.drop_encoding()
+    result.attrs = {name: value for name, value in result.attrs.items() if name != RESUMABLE}
+    for name, variable in dict(result.variables).items():
+        if variable.dtype.kind in "UT":  # text of fixed width has no specification in Zarr 3
+            result[name] = variable.to_base_variable().astype(object)
+    ending = path.suffix.lower()
+    with staged(path, overwrite) as draft:
+        if ending == ".zarr":
+            with consolidating():
+                result.to_zarr(draft, zarr_format=3, consolidated=True)
+        elif ending == ".nc":
+            result.to_netcdf(draft, engine="h5netcdf")
+        else:
+            with staged(companion(path), overwrite) as description:
+                write_table(result, draft, description)
+
+
+def open_result(path: Path) -> xr.Dataset:
+    """Zarr and netCDF are opened lazily."""
+    if not path.exists():
+        raise ValueError(f"there is no result at {path}")
+    ending = path.suffix.lower()
+    if not (is_zarr(path) or (path.is_file() and ending in (".nc", ".csv"))):
+        raise ValueError(f"{path} is not a result: expected a Zarr store, or a file ending in .nc or .csv")
+    try:
+        if path.is_dir():
+            result = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
+        else:
+            result = read_table(path) if ending == ".csv" else xr.open_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    version = result.attrs.get("format_version")
+    if version is None:
+        raise ValueError(f"{path} is not a manifold-dyn result: it has no format_version attribute")
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it")
+    return result

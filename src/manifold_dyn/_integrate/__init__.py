@@ -1,0 +1,1 @@
+"""Time loops for any dynamics. Nothing here knows an equation of the model."""

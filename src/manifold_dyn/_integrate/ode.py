@@ -1,0 +1,119 @@
+"""The one driver of every smooth flow, on diffrax."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._model.cell import Cell, Scalar, Shared
+from .._model.observables import Observables
+from .._status import DIVERGENCE_MASS, STAGES, Status
+from . import crossings
+from .lanes import Lanes
+from .program import Cost, Values, with_status
+
+
+class Flow(Protocol):
+    """A hashable differential equation. `problem` is whatever `prepare` makes of a cell."""
+
+    @property
+    def cost(self) -> Cost: ...
+
+    def solver(self) -> diffrax.AbstractSolver: ...
+
+    def prepare(self, cell: Cell, shared: Shared) -> Any: ...
+
+    def start(self, problem: Any) -> PyTree: ...
+
+    def velocity(self, problem: Any, y: PyTree) -> PyTree: ...
+
+    def observe(self, problem: Any, y: PyTree) -> Observables: ...
+
+
+@dataclass(frozen=True)
+class OdeSolve:
+    """Solves from one output time to the next.
+
+    So every output is the end of a solver step and not an interpolation, and a failure costs a cell
+    only its later times. diffrax's own list of output times would also put a host callback into the
+    kernel, which could then not be exported.
+    """
+
+    flow: Flow
+    rtol: float
+    atol: float
+    max_steps: int  # between two output times
+    stages: bool = False
+    probe: Callable[[Any, Shared, PyTree], Values] | None = None
+    discrete: ClassVar[bool] = False
+
+    @property
+    def cost(self) -> Cost:
+        return self.flow.cost
+
+    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Bool[Array, ""]:
+        return active
+
+    def advance(
+        self, cell: Cell, shared: Shared, carry: Bool[Array, ""], marks: Float[Array, " marks+1"], lanes: Lanes
+    ) -> tuple[Bool[Array, ""], Values, Values]:
+        flow, solver = self.flow, self.flow.solver()
+        problem = flow.prepare(cell, shared)
+        term = diffrax.ODETerm(lambda t, y, problem: flow.velocity(problem, y))
+        controller = diffrax.PIDController(self.rtol, self.atol, norm=_largest)
+
+        def conditions(problem: Any, y: PyTree) -> Bool[Array, " stages"]:
+            now, rate = jax.jvp(lambda y: flow.observe(problem, y), (y,), (flow.velocity(problem, y),))
+            holds = {
+                "t1a": now.mass >= cell.delta,
+                "t1": rate.b <= 0,
+                "t2a": now.mass >= 1 - cell.epsilon,
+                "t2": now.a >= cell.delta,
+            }
+            return jnp.stack([holds[name] for name in STAGES])
+
+        def visit(state: tuple[PyTree, Array, Any], leg: tuple[Scalar, Scalar]) -> tuple[Any, Values]:
+            (y, status, brackets), (origin, end) = state, leg
+            running = status == int(Status.FINISHED)
+            solution = diffrax.diffeqsolve(
+                term,
+                crossings.Watcher(solver, conditions, brackets, origin) if self.stages else solver,
+                t0=jnp.zeros_like(end),
+                t1=jnp.where(running, end - origin, 0),
+                dt0=None,
+                y0=y,
+                args=problem,
+                saveat=diffrax.SaveAt(t1=True, solver_state=self.stages),
+                stepsize_controller=controller,
+                max_steps=self.max_steps,
+                throw=False,
+            )
+            arrived = jax.tree.map(lambda ys: ys[0], solution.ys)
+            values = flow.observe(problem, arrived)._asdict()
+            solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(values["loss"])
+            status = jnp.where(running & ~solved, int(Status.FAILED), status)
+            if self.probe is not None:
+                values |= self.probe(problem, shared, arrived)
+            y = jax.tree.map(lambda new, old: jnp.where(solved, new, old), arrived, y)
+            if self.stages:
+                brackets = solution.solver_state[1]  # type: ignore[index]
+            return (y, status, brackets), with_status(values, status)
+
+        y0 = flow.start(problem)
+        bounded = carry & (flow.observe(problem, y0).mass <= DIVERGENCE_MASS)
+        status = jnp.where(bounded, jnp.int8(Status.FINISHED), jnp.int8(Status.DIVERGED))
+        brackets = crossings.initial_brackets(conditions(problem, y0) & bounded, y0) if self.stages else None
+        (_, _, brackets), values = lax.scan(visit, (y0, status, brackets), (marks[:-1], marks[1:]))
+        stages = {} if brackets is None else crossings.locate(solver, term, problem, conditions, brackets)
+        return carry, values, stages
+
+
+def _largest(error: PyTree) -> Scalar:
+    """The maximum norm: a mean would let a million bulk roots hide the error of the signal."""
+    return reduce(jnp.maximum, (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(error)))

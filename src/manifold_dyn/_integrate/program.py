@@ -1,0 +1,52 @@
+"""What the sweep machinery needs of an integrator."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int8, Real, Shaped
+
+from .._model.cell import Cell, Shared
+from .._status import Status
+from .lanes import Lanes
+
+Values = dict[str, Shaped[Array, "..."]]
+
+
+class Cost(NamedTuple):
+    """Rough sizes of one cell. They choose batches, chunks and layouts, and never enter a result."""
+
+    seconds: float  # on one CPU core, for a step or for a whole flow
+    numbers: int  # in the state
+    workspace: int  # numbers held at the peak of a step
+    shared: int = 0  # numbers in a minibatch, which a tile holds once
+    scalar: bool = False  # the state is a few scalars and a step is elementwise arithmetic
+
+
+class Program(Protocol):
+    """A hashable description of an integrator for one cell."""
+
+    @property
+    def cost(self) -> Cost: ...
+
+    @property
+    def discrete(self) -> bool:
+        """Whether marks are steps, after any of which a run can pause, or the times of a flow."""
+
+    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Any:
+        """The carry at step 0. A cell that is not active only pads its tile."""
+
+    def advance(
+        self, cell: Cell, shared: Shared, carry: Any, marks: Real[Array, " marks+1"], lanes: Lanes
+    ) -> tuple[Any, Values, Values]:
+        """From marks[0], visit the others. Returns the carry, values at each mark, and stage times."""
+
+
+def with_status(values: Values, status: Int8[Array, "..."]) -> Values:
+    """No number passes as a result unless its run has finished."""
+    masked = {name: jnp.where(status == int(Status.FINISHED), x, jnp.nan) for name, x in values.items()}
+    return masked | {"status": status.astype(jnp.int8)}
+
+
+def matrix_seconds(multiplications: float, entries: float) -> float:
+    """A guess at one step that makes some matrix products and a few passes over a matrix."""
+    return 1e-5 + multiplications * 5e-11 + entries * 5e-9

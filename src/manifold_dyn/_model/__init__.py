@@ -1,0 +1,1 @@
+"""The problem: covariance, teacher, start, loss, gradient and what is observed."""

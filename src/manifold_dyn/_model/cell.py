@@ -1,0 +1,66 @@
+"""The inputs of a compiled run, split by whether changing one needs another compilation."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+Scalar = Float[Array, ""]
+Number = Any  # a Scalar, or a Python constant that XLA folds away
+
+
+class Cell(NamedTuple):
+    """The traced numbers of one run. A batch holds one array of each."""
+
+    d: Number
+    lam: Number = 0.0
+    eta: Number = 1.0
+    rho0: Number = 0.01
+    m: Number = 1.0
+    overlap: Number = 0.0
+    noise: Number = 0.0
+    momentum: Number = 0.95
+    weight_decay: Number = 0.0
+    delta: Number = 0.05
+    epsilon: Number = 0.25
+    a0: Number = 0.0
+    b0: Number = 0.0
+    c0: Number = 0.0
+    seed: Number = 0
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues of Q: the teacher's, the largest of the others, then the distinct remaining ones."""
+
+    eigenvalues: Float[Array, " classes"]
+    counts: Float[Array, " classes"]
+
+
+class Shared(NamedTuple):
+    """What the cells of a batch have in common."""
+
+    spectrum: Spectrum | None = None  # None for the spiked covariance
+    seed: UInt32[Array, ""] | int = 0  # of the minibatches
+
+
+@dataclass(frozen=True)
+class Form:
+    """The choices that shape the compiled program. A size is 0 where no array has it."""
+
+    d: int = 0
+    m: int = 0
+    batch: int = 0  # 0 for the population gradient
+    classes: int = 0  # entries of the Spectrum; 0 for the spiked covariance
+    init: str = "stiefel"  # or "gaussian", or "given" for the user's (a0, b0, c0)
+    decays: bool = False
+    ns_steps: int = 5
+    polar: str = "svd"
+
+
+_STREAMS = ("start", "bulk", "frame", "minibatch", "lift")
+
+
+def random_key(seed: UInt32[Array, ""] | int, stream: str) -> PRNGKeyArray:
+    """One independent key for each use of a seed, whatever generator the user has made the default."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), _STREAMS.index(stream))

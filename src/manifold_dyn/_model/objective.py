@@ -1,0 +1,68 @@
+"""The loss and its gradient on the full matrix, for the population and for a minibatch."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .cell import Number, Scalar
+from .geometry import Geometry, Matrix
+
+
+def mass(geometry: Geometry, w: Matrix) -> Scalar:
+    """Tr(W Wᵀ Q)."""
+    return jnp.sum(w * geometry.covariance.times(w))
+
+
+def misfit(geometry: Geometry, w: Matrix) -> Scalar:
+    """Tr((QE)²), as a sum of squares: the expanded form loses a small loss to cancellation."""
+    root = geometry.covariance.root()
+    student, teacher = root.times(w), root.times(geometry.teacher)[:, 0]
+    energy = teacher @ teacher
+    along = teacher @ student / jnp.sqrt(energy)
+    across = student - jnp.outer(teacher / jnp.sqrt(energy), along)
+    return (along @ along - energy) ** 2 + 2 * jnp.sum((across @ along) ** 2) + gram_norm2(across)
+
+
+def gram_norm2(x: Matrix) -> Scalar:
+    """‖X Xᵀ‖²_F, through the smaller of the two Gram matrices."""
+    return jnp.sum((x.T @ x if x.shape[0] >= x.shape[1] else x @ x.T) ** 2)
+
+
+def population_loss(squared_misfit: Scalar, excess_mass: Scalar, noise: Number) -> Scalar:
+    """2 Tr((QE)²) + Tr(QE)² + σ²."""
+    return 2 * squared_misfit + excess_mass**2 + noise**2
+
+
+def population_gradient(geometry: Geometry, w: Matrix) -> Matrix:
+    """(8 QEQ + 4 Tr(QE) Q) W, without forming Q or E."""
+    qw = geometry.covariance.times(w)
+    q_teacher = geometry.covariance.times(geometry.teacher)[:, 0]
+    excess = jnp.sum(w * qw) - geometry.teacher[:, 0] @ q_teacher
+    cubic = qw @ (w.T @ qw) if w.shape[0] >= w.shape[1] else (qw @ w.T) @ qw
+    return 8 * (cubic - jnp.outer(q_teacher, q_teacher @ w)) + 4 * excess * qw
+
+
+class Minibatch(NamedTuple):
+    """Standard normals, so that cells with different covariances can share one draw."""
+
+    whitened: Float[Array, "n d"]
+    label_noise: Float[Array, " n"]
+
+
+def draw_minibatch(key: PRNGKeyArray, n: int, d: int) -> Minibatch:
+    input_key, label_key = jax.random.split(key)
+    return Minibatch(jax.random.normal(input_key, (n, d)), jax.random.normal(label_key, (n,)))
+
+
+def sampled_loss_and_gradient(
+    geometry: Geometry, w: Matrix, minibatch: Minibatch, noise: Number
+) -> tuple[Scalar, Matrix]:
+    """The mean of (f − y)² over inputs x = Q^½ z, and its gradient."""
+    root = geometry.covariance.root()
+    z = minibatch.whitened
+    hidden = z @ root.times(w)
+    labels = (z @ root.times(geometry.teacher)[:, 0]) ** 2 + noise * minibatch.label_noise
+    residual = jnp.sum(hidden**2, axis=1) - labels
+    return jnp.mean(residual**2), root.times(z.T @ (residual[:, None] * hidden)) * (4 / len(z))

@@ -1,0 +1,1 @@
+"""Training on the smallest state that is still exact."""

@@ -1,0 +1,39 @@
+"""What a reduction supplies: when it is exact, its small state, and the maps to and from the full matrix."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from .._model.cell import Cell, Form, Shared
+from .._model.geometry import Matrix
+from .system import System, Weights
+
+
+class Size(NamedTuple):
+    roots: int = 0
+    rows: int = 0  # of the dense block
+    columns: int = 0
+
+
+@dataclass(frozen=True)
+class Reduction(ABC):
+    form: Form
+    name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def size(self) -> Size: ...
+
+    @abstractmethod
+    def system(self, cell: Cell, shared: Shared) -> System: ...
+
+    @abstractmethod
+    def start(self, cell: Cell, system: System) -> Weights: ...
+
+    @abstractmethod
+    def lift(self, cell: Cell, system: System, weights: Weights, d: int) -> Matrix:
+        """A W with d rows, in canonical coordinates, that these weights stand for. Linear in them."""
+
+    @abstractmethod
+    def project(self, cell: Cell, system: System, w: Matrix) -> Weights:
+        """The weights nearest to a W in canonical coordinates, whatever its rotation from the right."""

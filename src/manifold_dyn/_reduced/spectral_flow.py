@@ -1,0 +1,120 @@
+"""SpecGF as a program: values at given times, stage times, and the table of its pieces."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from .._integrate.lanes import Lanes
+from .._integrate.program import Cost, Values, with_status
+from .._model.cell import Cell, Number, Scalar, Shared
+from .._status import DIVERGENCE_MASS, STAGES, Status
+from . import filippov
+from .diagonal import ThreeCoordinates
+from .filippov import RISING, SLIDING, Motion, Piece
+from .system import System
+
+MAX_PIECES = 48  # about twice the most that random starts need; a cell that needs more has failed
+
+
+class _Walk(NamedTuple):
+    piece: Piece
+    count: Int32[Array, ""]
+    more: Bool[Array, ""]  # the next event may come before the time asked for
+
+
+@dataclass(frozen=True)
+class SpectralFlow:
+    reduction: ThreeCoordinates
+    stages: bool = False
+    discrete: ClassVar[bool] = False
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(3e-6 if self.stages else 5e-7, numbers=3, workspace=60, scalar=True)
+
+    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Bool[Array, ""]:
+        return active
+
+    def advance(
+        self, cell: Cell, shared: Shared, carry: Bool[Array, ""], marks: Float[Array, " marks+1"], lanes: Lanes
+    ) -> tuple[Bool[Array, ""], Values, Values]:
+        system, first = self._first(cell)
+        bounded = system.mass(first.roots) <= DIVERGENCE_MASS
+
+        def visit(walk: _Walk, time: Scalar) -> tuple[_Walk, Values]:
+            def take_event(walk: _Walk) -> _Walk:
+                length, after = filippov.following(system, walk.piece, filippov.motion(system, walk.piece))
+                more = (walk.piece.time + length <= time) & (walk.count < MAX_PIECES)
+                piece = jax.tree.map(lambda new, old: jnp.where(more, new, old), after, walk.piece)
+                return _Walk(piece, walk.count + more, more)
+
+            walk = lax.while_loop(lambda walk: lanes.any(walk.more), take_event, walk._replace(more=carry))
+            piece = walk.piece
+            roots = filippov.roots_after(system, piece, filippov.motion(system, piece), time - piece.time)
+            values = system.observe(roots, cell)._asdict()
+            solved = (walk.count < MAX_PIECES) & jnp.isfinite(values["loss"])
+            status = jnp.where(solved, int(Status.FINISHED), int(Status.FAILED))
+            return walk, with_status(values, jnp.where(bounded, status, int(Status.DIVERGED)))
+
+        values = lax.scan(visit, _Walk(first, jnp.int32(0), carry), marks[1:])[1]
+        stages = _stage_times(system, first, cell) if self.stages else {}
+        return carry, values, {n: jnp.where(bounded & (t <= marks[-1]), t, jnp.nan) for n, t in stages.items()}
+
+    def pieces(self, cell: Cell) -> tuple[Float[Array, " pieces"], Int32[Array, "pieces 3"]]:
+        """When each piece starts, and its regimes. The last piece repeats to fill the table."""
+        system, first = self._first(cell)
+
+        def record(piece: Piece, _: None) -> tuple[Piece, tuple[Scalar, Int32[Array, " 3"]]]:
+            after = filippov.following(system, piece, filippov.motion(system, piece))[1]
+            return after, (piece.time, jnp.stack(piece.regimes))
+
+        return lax.scan(record, first, length=MAX_PIECES)[1]
+
+    def _first(self, cell: Cell) -> tuple[System, Piece]:
+        system = self.reduction.system(cell, Shared())
+        return system, filippov.first_piece(system, self.reduction.start(cell, system))
+
+
+def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:
+    """In closed form; infinite if never reached."""
+
+    def search(_: int, state: tuple[Piece, dict[str, Scalar]]) -> tuple[Piece, dict[str, Scalar]]:
+        piece, found = state
+        moving = filippov.motion(system, piece)
+        length, after = filippov.following(system, piece, moving)
+
+        def earliest(name: str, wait: Scalar) -> Scalar:
+            return jnp.minimum(found[name], jnp.where((length > 0) & (wait <= length), piece.time + wait, jnp.inf))
+
+        # A sliding spike grows for as long as the mass falls.
+        peak = jnp.where(moving.slope < 0, -moving.slope / (2 * moving.curvature), 0)
+        spike = piece.regimes[1]
+        t1 = earliest("t1", jnp.where(spike == RISING, jnp.inf, jnp.where(spike == SLIDING, peak, 0)))
+        turned = jnp.maximum(t1 - piece.time, 0)
+
+        root, slides, speed = piece.roots[0], piece.regimes[0] == SLIDING, filippov.speed(piece.regimes[0])
+        signal = Motion(
+            jnp.where(slides, -moving.slope / 2, 2 * root * speed), jnp.where(slides, -moving.curvature / 2, speed**2)
+        )
+        mass = system.mass(piece.roots)
+        return after, {
+            "t1a": earliest("t1a", _reach(mass, moving, cell.delta, 0.0)),
+            "t1": t1,
+            "t2a": earliest("t2a", _reach(mass, moving, 1 - cell.epsilon, turned)),
+            "t2": earliest("t2", _reach(root**2, signal, cell.delta, turned)),
+        }
+
+    never = dict.fromkeys(STAGES, jnp.full_like(first.time, jnp.inf))
+    return lax.fori_loop(0, MAX_PIECES, search, (first, never))[1]
+
+
+def _reach(value: Scalar, moving: Motion, level: Number, since: Number) -> Scalar:
+    """The first t ≥ since at which a quadratic is at least `level`."""
+    gap = level - value - since * (moving.slope + since * moving.curvature)
+    slope = moving.slope + 2 * since * moving.curvature
+    bottom = slope + jnp.sqrt(slope**2 + 4 * moving.curvature * gap)  # NaN if a concave one falls short
+    return since + jnp.where(gap <= 0, 0, jnp.where(bottom > 0, 2 * gap / bottom, jnp.inf))

@@ -1,0 +1,124 @@
+"""The common form of every reduction: a block-diagonal W whose blocks interact only through the mass.
+
+A part is either `Roots`, singular values with multiplicities, or a small dense `Block`. The weights
+of a system are a tuple with one array for each part. `target` multiplies w*w*ᵀ: it is 1 unless the
+weights are held in other units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.cell import Cell, Number, Scalar
+from .._model.geometry import Geometry
+from .._model.observables import Moments, Observables, matrix_moments, observables, safe_scale
+from ..optim import polar
+
+Singular = Float[Array, "*classes"]
+Dense = Float[Array, "rows columns"]
+Weights = tuple[Float[Array, "..."], ...]
+
+
+class Roots(NamedTuple):
+    """Signed singular values s of W along eigenvectors of Q, each standing for `count` directions."""
+
+    eigenvalue: Number
+    count: Number
+    is_signal: Number = 0.0
+    is_spike: Number = 0.0
+    teacher_mass: Number = 1.0  # w*ᵀQw*
+
+    def mass(self, s: Singular) -> Scalar:
+        return jnp.sum(self.count * self.eigenvalue * s**2)
+
+    def tension(self, x: Singular, mass: Scalar, target: Number = 1.0) -> Singular:
+        """g / 4q at x = s², where g is the eigenvalue of G and q that of Q."""
+        return mass - (self.teacher_mass + 2 * self.is_signal) * target + 2 * self.eigenvalue * x
+
+    def gain(self, x: Singular, mass: Scalar) -> Singular:
+        return 4 * self.eigenvalue * self.tension(x, mass)
+
+    def gradient(self, s: Singular, mass: Scalar, target: Number, scale: Number = 1.0) -> Singular:
+        # The constants are grouped so that XLA lifts their product out of the time loop.
+        return (4 * scale * self.eigenvalue) * (self.tension(s**2, mass, target) * s)
+
+    def descend_polar(self, s: Singular, gradient: Singular, length: Number, method: str) -> Singular:
+        return jnp.where(gradient > 0, s - length, jnp.where(gradient < 0, s + length, s))
+
+    def squares(self, s: Singular) -> Scalar:
+        return jnp.sum(self.count * s**2)
+
+    def gram_times(self, s: Singular, other: Singular) -> Singular:
+        return s**2 * other
+
+    def moments(self, s: Singular, scale: Scalar) -> Moments:
+        x = s**2
+        # The teacher has unit mass, so its squared norm is the inverse of its eigenvalue.
+        eigenvalue = jnp.where(self.is_signal, self.eigenvalue, 1)
+        return Moments(
+            signal=self.is_signal * jnp.sum(x),
+            spike=self.is_spike * jnp.sum(x),
+            bulk=(1 - self.is_signal - self.is_spike) * self.squares(s),
+            mass=self.mass(s),
+            teacher_mass=self.is_signal,
+            teacher_norm2=self.is_signal / jnp.max(eigenvalue),
+            misfit=jnp.sum(self.count * (self.eigenvalue * x - self.is_signal) ** 2),
+            norm2=jnp.sum(self.count * (x / scale) ** 2),
+        )
+
+
+class Block(NamedTuple):
+    """Rows of W in canonical coordinates. The first two are the teacher's and the spike's."""
+
+    geometry: Geometry
+
+    def mass(self, block: Dense) -> Scalar:
+        return jnp.sum(self.geometry.covariance.root().times(block) ** 2)
+
+    def gradient(self, block: Dense, mass: Scalar, target: Number, scale: Number = 1.0) -> Dense:
+        """4 Q (2EQ + Tr(QE)) B, with E = BBᵀ − target·w*w*ᵀ."""
+        times_q, teacher = self.geometry.covariance.times, self.geometry.teacher
+        q_block = times_q(block)
+        e_q_block = block @ (block.T @ q_block) - target * teacher * jnp.sum(teacher * q_block, axis=0)
+        return 4 * scale * times_q(2 * e_q_block + (mass - target * self.mass(teacher)) * block)
+
+    def descend_polar(self, block: Dense, gradient: Dense, length: Number, method: str) -> Dense:
+        return block - length * polar(gradient, method=method)
+
+    def squares(self, block: Dense) -> Scalar:
+        return jnp.sum(block**2)
+
+    def gram_times(self, block: Dense, other: Dense) -> Dense:
+        return block @ (block.T @ other)
+
+    def moments(self, block: Dense, scale: Scalar) -> Moments:
+        return matrix_moments(self.geometry, block, scale)
+
+
+class System(NamedTuple):
+    parts: tuple[Roots | Block, ...]
+
+    def each(self, *arrays: Weights) -> list[tuple]:
+        """Each part with its array from every argument."""
+        return list(zip(self.parts, *arrays, strict=True))
+
+    def mass(self, weights: Weights) -> Scalar:
+        return _total([part.mass(w) for part, w in self.each(weights)])
+
+    def squares(self, weights: Weights) -> Scalar:
+        """The squared Frobenius norm of the full matrix that these weights stand for."""
+        return _total([part.squares(w) for part, w in self.each(weights)])
+
+    def gradient(self, weights: Weights, mass: Scalar, target: Number = 1.0, scale: Number = 1.0) -> Weights:
+        """`scale` times the population gradient."""
+        return tuple(part.gradient(w, mass, target, scale) for part, w in self.each(weights))
+
+    def observe(self, weights: Weights, cell: Cell) -> Observables:
+        scale = safe_scale(self.squares(weights))
+        by_part = [part.moments(w, scale) for part, w in self.each(weights)]
+        return observables(Moments(*map(_total, zip(*by_part, strict=True))), scale, cell)
+
+
+def _total(terms: list[Number] | tuple[Number, ...]) -> Scalar:
+    return sum(terms[1:], terms[0])

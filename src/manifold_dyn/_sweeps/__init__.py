@@ -1,0 +1,1 @@
+"""Grids, batches, devices and the resumable store. Knows no equations."""

@@ -1,0 +1,57 @@
+"""A program compiled for a batch: tiles of lanes, spread over the local devices."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Real
+
+from .._integrate.lanes import Lanes
+from .._integrate.program import Program
+from .._model.cell import Cell, Shared
+
+
+class Kernels(NamedTuple):
+    """Cells, flags and carries lead with the axes (tiles, lanes); `shared` and the marks do not."""
+
+    begin: Callable[[tuple[Cell, Bool[Array, "tiles lanes"]], tuple[Shared]], Any]
+    advance: Callable[[tuple[Cell, Any], tuple[Shared, Real[Array, " marks+1"]]], Any]
+
+
+@lru_cache(maxsize=64)
+def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, ...], platform: str) -> Kernels:
+    def begin(cell: Cell, active: Bool[Array, ""], shared: Shared) -> Any:
+        return program.begin(cell, shared, active, lanes)
+
+    def advance(cell: Cell, carry: Any, shared: Shared, marks: Real[Array, " marks+1"]) -> Any:
+        return program.advance(cell, shared, carry, marks, lanes)
+
+    def batched(function: Callable[..., Any], fuse: bool) -> Callable[..., Any]:
+        def over_tiles(own: tuple[Any, ...], common: tuple[Any, ...]) -> Any:
+            over_lanes = lanes.map(lambda *arguments: function(*arguments, *common))
+            return lax.map(lambda tile: over_lanes(*tile), own)
+
+        run: Callable[..., Any] = partial(_as_one_kernel, over_tiles) if fuse else over_tiles
+        if len(devices) > 1:
+            tiles = PartitionSpec("tiles")
+            mesh = Mesh(np.array(devices), ("tiles",))
+            run = jax.shard_map(run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False)
+        options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+        return jax.jit(run, compiler_options=options)
+
+    return Kernels(batched(begin, False), batched(advance, platform == "cpu" and program.cost.scalar))
+
+
+def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Have XLA's CPU backend emit the call as one native function, loops included.
+
+    Otherwise its runtime dispatches each operation of each step on its own, which costs more than
+    the arithmetic of a tile. XLA does this unasked only for loops of under a kilobyte, and that
+    threshold is a process-wide flag, which a library must not set.
+    """
+    return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")

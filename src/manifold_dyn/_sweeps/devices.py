@@ -1,0 +1,113 @@
+"""What this process can compute on, and how cells are laid out on it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import psutil
+
+from .._integrate.lanes import Lanes
+from .._integrate.program import Cost
+
+_SCALAR_LANES = 64  # eight AVX-512 registers an array: enough to hide latency, and all in L1
+_SMALL_LANES = 16
+_SMALL_STATE = 64  # numbers; above this one cell's own arrays fill the vector units
+_SHARING_LANES = 64
+_ACCELERATOR_LANES = 1 << 20
+
+
+class Machine(NamedTuple):
+    devices: tuple[jax.Device, ...]
+    platform: str
+    workers: int  # threads that launch batches
+    memory: int  # bytes free on each device
+
+    @property
+    def speed(self) -> int:
+        """A guess at one device against one CPU core, for sizing work."""
+        return 1 if self.platform == "cpu" else 100
+
+    def describe(self) -> str:
+        return f"{len(self.devices)} x {self.devices[0].device_kind}"
+
+
+def local_machine() -> Machine:
+    devices = tuple(jax.local_devices())
+    platform = devices[0].platform
+    if platform == "cpu":
+        # XLA runs a loop on one thread, so the cores are filled with one batch each.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return Machine(devices, platform, max(1, cores // len(devices)), host_memory() // len(devices))
+    stats = devices[0].memory_stats() or {}
+    return Machine(devices, platform, 1, stats.get("bytes_limit", 8 << 30) - stats.get("bytes_in_use", 0))
+
+
+def host_memory() -> int:
+    """Free bytes, within the limit that a container or a batch scheduler has set."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):
+                    limit = Path("/sys/fs/cgroup", controllers, *folder.parts[1:], name).read_text()
+                    free = min(free, int(limit))
+    return free
+
+
+def has_float64(machine: Machine) -> bool:
+    """TPUs only emulate it, slowly and not to IEEE precision; Apple's GPUs lack it."""
+    return machine.platform.lower() not in ("tpu", "metal", "mps")
+
+
+@contextmanager
+def numerics(dtype: str) -> Iterator[None]:
+    """Our JAX settings, for this thread and this block only."""
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.threefry_partitionable(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def tile_bytes(cost: Cost, width: int, dtype: str) -> int:
+    # A draw needs its random bits beside the normals.
+    return np.dtype(dtype).itemsize * (width * cost.workspace + 3 * cost.shared)
+
+
+def choose_lanes(cost: Cost, cells: int, dtype: str, machine: Machine) -> Lanes:
+    """On a CPU the choice never changes a cell's arithmetic, so chunking cannot change a result."""
+    each = -(-cells // (len(machine.devices) * machine.workers))
+    if machine.platform != "cpu":
+        width = _fitting(cost, min(power_of_two(each), _ACCELERATOR_LANES), dtype, machine.memory // 2)
+        return Lanes(width)
+    if cost.shared:
+        # Idle lanes are skipped. With fewer than two, XLA would compile the loop over them away.
+        budget = machine.memory // (2 * machine.workers)
+        return Lanes(max(2, _fitting(cost, min(power_of_two(each), _SHARING_LANES), dtype, budget)), in_turn=True)
+    if cost.numbers <= 3:
+        return Lanes(_SCALAR_LANES)
+    return Lanes(_SMALL_LANES if cost.numbers <= _SMALL_STATE else 1)
+
+
+def _fitting(cost: Cost, width: int, dtype: str, budget: int) -> int:
+    while width > 1 and tile_bytes(cost, width, dtype) > budget:
+        width //= 2
+    return width
+
+
+def power_of_two(count: float) -> int:
+    """The smallest one that is at least `count`. Few distinct shapes mean few compilations."""
+    return 1 << max(0, int(np.ceil(count)) - 1).bit_length()

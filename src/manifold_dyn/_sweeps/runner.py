@@ -1,0 +1,147 @@
+"""Computing blocks of a grid, batch by batch, on a pool of threads."""
+
+import math
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from .._model.cell import Cell
+from .._status import Status
+from .devices import Machine, tile_bytes
+from .grid import Block, Grid, Group, block_shape
+from .job import Arrays, Layout
+
+
+class Variable(NamedTuple):
+    dtype: str
+    record: tuple[int, ...]  # the shape of one cell's values
+
+    @property
+    def bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * math.prod(self.record)
+
+
+def progress_bar(total: float, shown: bool, label: str = "") -> tqdm:
+    """Appears only once the work has proved long, and writes seldom into a log file."""
+    return tqdm(
+        total=total,
+        desc=label,
+        disable=not shown,
+        delay=3,
+        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10,
+        bar_format="{l_bar}{bar}| {elapsed}, {remaining} left",
+    )
+
+
+class Runner:
+    """Use as a context manager: leaving it, also by an interrupt, drops all work not yet done."""
+
+    def __init__(self, grid: Grid, variables: Mapping[str, Variable], machine: Machine, bar: tqdm) -> None:
+        self._grid, self._variables, self._machine, self._bar = grid, variables, machine, bar
+        self._cancelled, self._bar_lock, self._exit = threading.Event(), threading.Lock(), ExitStack()
+        groups = list(grid.groups(grid.whole))
+        heaviest = max(tile_bytes(group.job.program.cost, 2, group.job.dtype) for group in groups)
+        self._workers = max(1, min(machine.workers, machine.memory // (2 * heaviest)))
+        self._uses_lapack = not all(group.job.program.cost.scalar for group in groups)
+
+    def __enter__(self) -> "Runner":
+        self._pool = ThreadPoolExecutor(self._workers, thread_name_prefix="manifold-dyn")
+        if self._uses_lapack and self._machine.platform == "cpu":
+            # LAPACK's own threads would compete with ours, and their number would change the rounding.
+            self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cancelled.set()
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._exit.close()
+        self._bar.close()
+
+    def stream(self, blocks: Iterable[Block]) -> Iterator[tuple[Block, Arrays]]:
+        """Each block with its values, in order. The next ones compute while the caller stores one."""
+        waiting: deque[tuple[Block, Arrays, list[Future[None]]]] = deque()
+
+        def oldest() -> tuple[Block, Arrays]:
+            block, arrays, futures = waiting.popleft()
+            for future in futures:
+                future.result()
+            return block, arrays | {"diverged": arrays["status"] == int(Status.DIVERGED)}
+
+        for block in blocks:
+            waiting.append(self._submit(block))
+            while sum(len(futures) for _, _, futures in waiting) - len(waiting[0][2]) >= self._workers:
+                yield oldest()
+        while waiting:
+            yield oldest()
+
+    def _submit(self, block: Block) -> tuple[Block, Arrays, list[Future[None]]]:
+        shape = block_shape(block)
+        arrays = {
+            name: np.empty(shape + variable.record, variable.dtype)
+            for name, variable in self._variables.items()
+            if name != "diverged"
+        }
+        futures = []
+        for group in self._grid.groups(block):
+            layout = group.job.layout(group.cells, self._machine)
+            # Equal batches, so that the workers finish together.
+            batches = -(-group.cells // layout.cells)
+            size = -(-group.cells // batches) if layout.lanes.in_turn else layout.cells
+            for start in range(0, group.cells, size):
+                cells = range(start, min(start + size, group.cells))
+                futures.append(self._pool.submit(self._fill, arrays, block, group, cells, layout))
+        return block, arrays, futures
+
+    def _fill(self, arrays: Arrays, block: Block, group: Group, cells: range, layout: Layout) -> None:
+        shape, count = block_shape(block), len(cells)
+        varying, target = {}, np.zeros(count, np.intp)
+        repeats = group.cells
+        for index, (name, axis) in enumerate(self._grid.axes.items()):
+            positions = group.positions[index]
+            repeats //= len(positions)
+            if name in Cell._fields:
+                varying[name] = _column(axis[block[index]], positions, repeats, cells)
+            target *= shape[index]
+            target += _column(None, positions, repeats, cells)
+        values, stages = group.job.run(varying, count, layout, self._machine, self._report, self._cancelled)
+        contiguous = target[-1] - target[0] == count - 1
+        where = slice(target[0], target[-1] + 1) if contiguous else target
+        results = values | stages
+        for name, array in arrays.items():
+            array.reshape(math.prod(shape), -1)[where] = results[name].reshape(count, -1)
+
+    def _report(self, cells: float) -> None:
+        with self._bar_lock:
+            if not self._cancelled.is_set() and not self._bar.disable:
+                self._bar.update(min(cells, self._bar.total - self._bar.n))
+
+
+def _column(axis: np.ndarray | None, positions: np.ndarray, repeats: int, cells: range) -> np.ndarray:
+    """One axis's values, or positions, for a run of cells in row-major order, without dividing per cell."""
+    first, skip = divmod(cells.start, repeats)
+    last = (cells.stop - 1) // repeats
+    offset, length = first % len(positions), last + 1 - first
+    chosen = np.resize(np.r_[positions[offset : offset + length], positions[: min(offset, length)]], length)
+    values = chosen if axis is None else axis[chosen]
+    if repeats == 1:
+        return values
+    counts = np.full(len(values), repeats)
+    counts[0] -= skip
+    counts[-1] -= (last + 1) * repeats - cells.stop
+    return np.repeat(values, counts)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX borrows SciPy's LAPACK, which must be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
