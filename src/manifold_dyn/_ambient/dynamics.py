@@ -1,14 +1,15 @@
 """One step of any optax optimizer on W."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
 from .._integrate.program import Cost, matrix_seconds
 from .._integrate.stepper import State
-from .._model import objective
+from .._model import draws, objective
 from .._model.cell import Cell, Form, Scalar, Shared
+from .._model.frame import CANONICAL
 from .._model.geometry import Geometry, Matrix, place
 from .._model.objective import Minibatch
 from .._model.observables import Observables, observe_matrix
@@ -36,8 +37,13 @@ class Ambient:
         seconds = matrix_seconds(gradient + self.optimizer.products * d * m * min(d, m), d * m)
         return Cost(seconds, d * m, workspace=14 * d * m + 4 * dense + 3 * n * m, shared=n * d)
 
+    def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
+        """The fields of Shared that come from the seed."""
+        frame = draws.random_frame(seed, self.form) if self.rotated else CANONICAL
+        return {"start": draws.unscaled_start(seed, self.form), "frame": frame}
+
     def prepare(self, cell: Cell, shared: Shared) -> Problem:
-        return Problem(cell, place(cell, shared.spectrum, self.form.d, rotated=self.rotated))
+        return Problem(cell, place(cell, shared.spectrum, self.form.d, shared.frame))
 
     def mass_limit(self, problem: Problem) -> float:
         return DIVERGENCE_MASS
@@ -45,9 +51,9 @@ class Ambient:
     def draw(self, key: PRNGKeyArray) -> Minibatch:
         return objective.draw_minibatch(key, self.form.batch, self.form.d)
 
-    def start(self, problem: Problem, minibatch: Minibatch | None) -> State:
+    def start(self, problem: Problem, shared: Shared, minibatch: Minibatch | None) -> State:
         cell, geometry = problem
-        canonical = start_matrix(cell, self.form, geometry)
+        canonical = start_matrix(cell, self.form, geometry, shared.start)
         return self.state_at(problem, geometry.frame.from_canonical(canonical), minibatch)
 
     def state_at(self, problem: Problem, w: Matrix, minibatch: Minibatch | None = None) -> State:

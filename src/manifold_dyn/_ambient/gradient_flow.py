@@ -1,9 +1,11 @@
 """Gradient flow on W."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import diffrax
 
+from .._integrate.ode import MATRIX_TOLERANCES
 from .._integrate.program import Cost
 from .._model.cell import Cell, Shared
 from .._model.geometry import Matrix
@@ -15,6 +17,7 @@ from .dynamics import Ambient, Problem
 @dataclass(frozen=True)
 class AmbientGradientFlow:
     descent: Ambient  # GD, which has the same problem and the same start
+    tolerances: ClassVar = MATRIX_TOLERANCES
 
     @property
     def cost(self) -> Cost:
@@ -28,8 +31,8 @@ class AmbientGradientFlow:
     def prepare(self, cell: Cell, shared: Shared) -> Problem:
         return self.descent.prepare(cell, shared)
 
-    def start(self, problem: Problem) -> Matrix:
-        return self.descent.start(problem, None).weights
+    def start(self, problem: Problem, shared: Shared) -> Matrix:
+        return self.descent.start(problem, shared, None).weights
 
     def velocity(self, problem: Problem, y: Matrix) -> Matrix:
         return -population_gradient(problem.geometry, y)

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Real
+from tqdm import tqdm
 
+from .._integrate.program import Probe
 from .._integrate.stepper import Stepper
 from .._model.cell import Cell, Form, Shared, Spectrum
 from .._model.spectra import FAMILIES, Eigenvalues, arrange
@@ -36,6 +40,7 @@ class Plan:
             )
         self._eigenvalues = lru_cache(maxsize=4)(self._build_eigenvalues)
         self._built: dict[tuple, tuple[Job, Route]] = {}
+        self._probe: Probe | None = None
         self._check_history()
         self.grid = Grid(request.axes, self._labels(), lambda point: self.build(point)[0])
         self.groups: list[Group] = list(self.grid.groups(self.grid.whole))
@@ -83,30 +88,39 @@ class Plan:
             "write it to a .zarr output, which is filled chunk by chunk",
         )
 
-    def runner(self, cells: int, progress: bool) -> Runner:
-        return Runner(self.grid, self.variables, self.machine, progress_bar(cells, progress))
+    def attach(self, probe: Probe) -> None:
+        """Record the probe's values too."""
+        self._probe = probe
+        for key, (job, route) in self._built.items():
+            self._built[key] = replace(job, program=replace(job.program, probe=probe)), route  # type: ignore[type-var]
+        self.variables |= dict.fromkeys(probe.names, self.variables["a"])
+
+    def runner(self, bar: tqdm) -> Runner:
+        return Runner(self.grid, self.variables, self.machine, bar)
 
     def compute(self, progress: bool) -> Arrays:
         self.check_fits_in_memory()
-        with self.runner(self.grid.cells, progress) as runner:
-            return next(runner.stream([self.grid.whole]))[1]
+        with self.runner(progress_bar(self.grid.cells, progress)) as runner:
+            return runner.start(self.grid.whole).result()
 
     def _settings_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
-        values = {name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()}
+        values = {
+            name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()
+        }
         return {**self.request.fixed, **values}
 
     def _labels(self) -> dict[str, np.ndarray]:
         """An axis splits into jobs unless the compiled program takes its values as plain numbers."""
         request = self.request
         corner = {name: values[np.argmax(values != 0)] for name, values in request.axes.items()}
-        routes = [self._route(self._settings_at(corner | {"algorithm": label})) for label in request.algorithms]
-        traced = set(Cell._fields) - {"overlap", "weight_decay"}
+        routes = [
+            self._route(self._settings_at(corner | {"algorithm": label})) for label in request.algorithms
+        ]
+        traced = set(Cell._fields) - {"overlap", "weight_decay"} | {"seed"}
         if not all(route.reduction and route.reduction.size.roots for route in routes):
-            traced -= {"d", "m"}
+            traced -= {"d", "m", "seed"}
         if request.fixed["covariance"] != "spiked":
             traced -= {"d"}
-        if request.has("batch"):
-            traced -= {"seed"}
         if request.is_flow and any(route.program.discrete for route in routes):
             traced -= {"lam"}  # it sets the default flow_step
         zero_or_not = ("overlap", "weight_decay")
@@ -135,10 +149,14 @@ class Plan:
         numbers |= dict(zip(("a0", "b0", "c0"), cell.get("start", ()), strict=False))
 
         def shared() -> Shared:
-            seed = np.uint32(cell["seed"])
-            if cell["covariance"] == "spiked":
-                return Shared(None, seed)  # type: ignore[arg-type]
-            return Shared(Spectrum(*(x.astype(self.dtype) for x in self._spectrum(cell))), seed)  # type: ignore[arg-type]
+            fields = route.random_inputs(cell["seed"], cell["d"])
+            if self._probe is not None:
+                fields |= self._probe.random_inputs(cell["seed"], cell["d"])
+            if cell["covariance"] != "spiked":
+                fields["spectrum"] = Spectrum(*self._spectrum(cell))
+            return Shared(
+                **jax.tree.map(lambda x: x.astype(self.dtype), fields), seed=np.uint32(cell["seed"])
+            )
 
         if not self.request.is_flow:
             return Job(route.program, self.dtype, numbers, shared, _recorded_steps(cell)), route
@@ -148,8 +166,17 @@ class Plan:
         trace = cell["d"] + cell["lam"] if cell["covariance"] == "spiked" else np.dot(*self._spectrum(cell))
         step = cell.get("flow_step", _FLOW_STEP / math.sqrt(max(trace, cell["d"])))
         if times[-1] / step > NUMBERS["steps"].high:
-            raise ValueError(f"times up to {times[-1]:g} need over 2e9 steps of flow_step={step:g} on the full matrix")
-        job = Job(route.program, self.dtype, numbers | {"eta": step}, shared, np.round(times / step).astype(int), step)
+            raise ValueError(
+                f"times up to {times[-1]:g} need over 2e9 steps of flow_step={step:g} on the full matrix"
+            )
+        job = Job(
+            route.program,
+            self.dtype,
+            numbers | {"eta": step},
+            shared,
+            np.round(times / step).astype(int),
+            step,
+        )
         return job, route._replace(notes=route.notes | {"flow_step": step})
 
     def _spectrum(self, cell: Mapping[str, Any]) -> Eigenvalues:
@@ -160,7 +187,9 @@ class Plan:
         cell = {**self.request.fixed, **dict(point)}
         family = FAMILIES[cell["covariance"]]
         size = family.size(cell)
-        _require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d")
+        _require_memory(
+            f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d"
+        )
         values, counts = arrange(family.build(cell), cell.get("teacher"))
         if values[0] < np.finfo(self.dtype).tiny ** 0.5 or values.max() > NUMBERS["lam"].high:
             raise ValueError(
@@ -174,12 +203,17 @@ class Plan:
         if "every" in fixed:
             records = fixed["steps"] // fixed["every"] + 1
             _require_memory(
-                f"a history of {records:,} steps", 200 * records, host_memory(), "record fewer with every=n (--every)"
+                f"a history of {records:,} steps",
+                200 * records,
+                host_memory(),
+                "record fewer with every=n (--every)",
             )
 
     def _check_workspace(self, route: Route, cell: Mapping[str, Any]) -> None:
         cost = route.program.cost
-        what = f"d={cell['d']}, m={cell.get('m', cell['d'])}" + (f", batch={cell['batch']}" if "batch" in cell else "")
+        what = f"d={cell['d']}, m={cell.get('m', cell['d'])}" + (
+            f", batch={cell['batch']}" if "batch" in cell else ""
+        )
         _require_memory(
             f"one run at {what} on the {route.notes['engine']} engine",
             tile_bytes(cost, 2 if cost.shared else 1, self.dtype),
@@ -189,9 +223,15 @@ class Plan:
 
 
 def _recorded_steps(cell: Mapping[str, Any]) -> Real[np.ndarray, " records"]:
-    return np.r_[np.arange(0, cell["steps"], cell["every"]), cell["steps"]] if "every" in cell else np.array([cell["steps"]])
+    return (
+        np.r_[np.arange(0, cell["steps"], cell["every"]), cell["steps"]]
+        if "every" in cell
+        else np.array([cell["steps"]])
+    )
 
 
 def _require_memory(what: str, needed: float, free: int, advice: str) -> None:
     if needed > free:
-        raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free; {advice}")
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB is free; {advice}"
+        )

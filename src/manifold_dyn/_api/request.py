@@ -11,7 +11,7 @@ from .._files.spectrum import read_spectrum
 from .._model.spectra import FAMILIES
 from .algorithms import Algorithms, read_algorithms
 from .parameters import CHOICES, EVERY, FLOWS, NUMBERS, SETTINGS, START, TIMES, unknown
-from .values import read_choice, read_flag, read_number, read_numbers
+from .values import read_axis, read_choice, read_flag, read_number, read_numbers
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Request:
 
     @property
     def is_flow(self) -> bool:
-        return next(iter(self.algorithms)) in FLOWS
+        return "times" in self.fixed
 
     @property
     def record_dim(self) -> str | None:
@@ -39,7 +39,9 @@ class Request:
         return self.axes[name] if name in self.axes else np.atleast_1d(self.fixed[name])
 
 
-def read_request(algorithm: Any, settings: Mapping[str, Any], *, stages: bool, every: Any, grid: bool) -> Request:
+def read_request(
+    algorithm: Any, settings: Mapping[str, Any], *, stages: bool, every: Any, grid: bool
+) -> Request:
     """With `grid`, sequences become axes; without, the run is recorded all along."""
     for name in settings.keys() - set(SETTINGS):
         raise TypeError(unknown("setting", name, SETTINGS))
@@ -59,14 +61,12 @@ def read_request(algorithm: Any, settings: Mapping[str, Any], *, stages: bool, e
         value = given.get(name, fixed.get(name, spec.default))
         if value is None:
             continue
-        array = read_numbers(name, value, spec)
+        array = read_axis(name, value, spec)
         if scopes[spec.scope]:
             # A value that changes nothing may stand, so that one set of keywords serves several calls.
             if array.ndim or array != (0 if name == "lam" else spec.default):
                 raise ValueError(f"{name} does not apply: {scopes[spec.scope]}")
         elif array.ndim:
-            if len(np.unique(array)) < len(array):
-                raise ValueError(f"{name} has a value twice; the values of an axis must differ")
             axes[name] = array
         else:
             fixed[name] = array.item()
@@ -112,7 +112,9 @@ def _read_start(value: Any, init: str) -> list[float]:
 def _read_times(value: Any, grid: bool) -> float | list[float]:
     times = read_numbers("times", value, TIMES)
     for index in np.flatnonzero(np.diff(np.atleast_1d(times)) <= 0)[:1]:
-        raise ValueError(f"times must be sorted and increasing, but {times[index + 1]:g} follows {times[index]:g}")
+        raise ValueError(
+            f"times must be sorted and increasing, but {times[index + 1]:g} follows {times[index]:g}"
+        )
     return times.tolist() if grid else np.atleast_1d(times).tolist()
 
 
@@ -121,10 +123,14 @@ def _scopes(algorithms: Algorithms, fixed: Mapping[str, Any]) -> dict[str, str]:
     first, covariance = next(iter(algorithms)), fixed["covariance"]
     scopes = {
         "any": "",
-        "discrete": f"{first} is a flow, which takes times and the population gradient" if first in FLOWS else "",
+        "discrete": f"{first} is a flow, which takes times and the population gradient"
+        if first in FLOWS
+        else "",
         "flow": "" if first in FLOWS else f"{first} takes eta and steps; the flows are {' and '.join(FLOWS)}",
         "drawn": "start gives the initial state" if "start" in fixed else "",
-        "eigenvalues": "under the spiked covariance, overlap places the teacher" if covariance == "spiked" else "",
+        "eigenvalues": "under the spiked covariance, overlap places the teacher"
+        if covariance == "spiked"
+        else "",
     }
     for name in ("spiked", *FAMILIES):
         scopes[name] = "" if name == covariance else f"it belongs to covariance={name!r}, not {covariance!r}"
@@ -137,7 +143,7 @@ def _check_required(request: Request) -> None:
     covariance = request.fixed["covariance"]
     needed = ["lam" if covariance == "spiked" else FAMILIES[covariance].parameter, "d"]
     own_rate = [label for label, entry in request.algorithms.items() if not getattr(entry, "takes_eta", True)]
-    if request.is_flow:
+    if next(iter(request.algorithms)) in FLOWS:
         needed += ["times"]
     else:
         needed += ["steps"] if len(own_rate) == len(request.algorithms) else ["eta", "steps"]
@@ -154,7 +160,9 @@ def _check_required(request: Request) -> None:
 def _check_together(request: Request) -> None:
     fixed, d = request.fixed, request.values("d")
     if "spectrum" in fixed and np.any(d != sum(fixed["spectrum"]["counts"])):
-        raise ValueError(f"d={d.tolist()} differs from the {sum(fixed['spectrum']['counts'])} eigenvalues of spectrum")
+        raise ValueError(
+            f"d={d.tolist()} differs from the {sum(fixed['spectrum']['counts'])} eigenvalues of spectrum"
+        )
     if fixed["init"] == "stiefel" and request.has("m") and request.values("m").min() < d.max():
         raise ValueError(
             f"m={request.values('m').min()} is below d={d.max()}: a Stiefel start needs m >= d; "
@@ -163,7 +171,9 @@ def _check_together(request: Request) -> None:
     if request.has("teacher"):
         teacher = request.values("teacher")
         if teacher.min() < -d.min() or teacher.max() >= d.min():
-            raise ValueError(f"teacher={teacher.tolist()} must lie from {-d.min()} to {d.min() - 1} at d={d.min()}")
+            raise ValueError(
+                f"teacher={teacher.tolist()} must lie from {-d.min()} to {d.min() - 1} at d={d.min()}"
+            )
     if "every" in fixed and "steps" in request.axes:
         raise ValueError("every cannot go with several values of steps: record the longest run instead")
     if fixed["dtype"] == "float32":

@@ -1,6 +1,6 @@
 """Which system computes a cell: the smallest exact reduction, or the full matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,19 +20,17 @@ from .._reduced.tilted import Tilted
 from .parameters import FLOWS
 
 _DRAW_SECONDS = 1e-8  # for one normal number
-_TOLERANCES = {  # (rtol, atol) on the solver's state: log a, log b, log c, or the entries of a matrix
-    ("logs", "float64"): (1e-9, 1e-8),
-    ("logs", "float32"): (1e-6, 1e-5),
-    ("entries", "float64"): (1e-10, 1e-13),
-    ("entries", "float32"): (1e-5, 1e-8),
-}
 _RECURSION_OF = {"gf": "gd", "specgf": "specgd"}
 
 
 class Route(NamedTuple):
     program: Program
     reduction: Reduction | None
+    random_inputs: Callable[[int, int], dict[str, Any]]  # from a seed and d, fields of Shared
     notes: dict[str, Any]  # choices made here, for the result's attributes
+
+    def describe(self) -> str:
+        return self.notes["engine"] + (f" ({self.reduction.name})" if self.reduction else "")
 
 
 def choose_route(algorithm: str | Optimizer, cell: Mapping[str, Any], form: Form, stages: bool) -> Route:
@@ -42,7 +40,11 @@ def choose_route(algorithm: str | Optimizer, cell: Mapping[str, Any], form: Form
         if cell["engine"] == "reduced":
             raise ValueError(f"engine='reduced' does not cover this run: {reduction}; use engine='auto'")
         reduction = None
-    if isinstance(reduction, SufficientComponents) and cell["engine"] == "auto" and not _saves_time(reduction):
+    if (
+        isinstance(reduction, SufficientComponents)
+        and cell["engine"] == "auto"
+        and not _saves_time(reduction)
+    ):
         reduction = None
     if reduction is None:
         return _ambient_route(algorithm, cell, form, stages)
@@ -56,7 +58,9 @@ def smallest_reduction(algorithm: str | Optimizer, cell: Mapping[str, Any], form
         return "an optax optimizer of your own runs on the full matrix"
     if algorithm not in (*RULES, *FLOWS):
         return f"{algorithm} has no reduced rule" + (
-            "" if OPTIMIZERS[algorithm].equivariant else ", since it acts entry by entry and so depends on the basis"
+            ""
+            if OPTIMIZERS[algorithm].equivariant
+            else ", since it acts entry by entry and so depends on the basis"
         )
     if form.batch:
         return SufficientComponents(form)
@@ -79,7 +83,9 @@ def smallest_reduction(algorithm: str | Optimizer, cell: Mapping[str, Any], form
 
 def ambient_dynamics(algorithm: str | Optimizer, basis: str, form: Form) -> Ambient:
     """For a flow, the recursion that tends to it."""
-    optimizer = OPTIMIZERS[_RECURSION_OF.get(algorithm, algorithm)] if isinstance(algorithm, str) else algorithm
+    optimizer = (
+        OPTIMIZERS[_RECURSION_OF.get(algorithm, algorithm)] if isinstance(algorithm, str) else algorithm
+    )
     # Random directions are free for a spike, but cost d×d products for a whole spectrum.
     needed = not form.classes or not optimizer.equivariant
     return Ambient(optimizer, form, rotated=needed if basis == "auto" else basis == "random")
@@ -103,11 +109,12 @@ def _ambient_route(algorithm: str | Optimizer, cell: Mapping[str, Any], form: Fo
         "exactness": "to first order in flow_step" if algorithm == "specgf" else "path by path",
         "basis": "random" if dynamics.rotated else "eigen",
     }
-    if algorithm != "gf":
-        return Route(Stepper(dynamics, stages), None, notes)
-    from .._ambient.gradient_flow import AmbientGradientFlow  # diffrax is slow to import
+    program: Program = Stepper(dynamics, stages)
+    if algorithm == "gf":
+        from .._ambient.gradient_flow import AmbientGradientFlow  # diffrax is slow to import
 
-    return _solver_route(AmbientGradientFlow(dynamics), None, cell, stages, notes)
+        program = _solver(AmbientGradientFlow(dynamics), cell, stages, notes)
+    return Route(program, None, dynamics.random_inputs, notes)
 
 
 def _reduced_route(algorithm: str, reduction: Reduction, cell: Mapping[str, Any], stages: bool) -> Route:
@@ -119,22 +126,19 @@ def _reduced_route(algorithm: str, reduction: Reduction, cell: Mapping[str, Any]
     if algorithm == "gf":
         from .._reduced.gradient_flow import gradient_flow
 
-        return _solver_route(gradient_flow(reduction), reduction, cell, stages, notes)
-    if algorithm == "specgf":
+        program = _solver(gradient_flow(reduction), cell, stages, notes)
+    elif algorithm == "specgf":
         assert isinstance(reduction, ThreeCoordinates)
-        return Route(SpectralFlow(reduction, stages), reduction, notes)
-    return Route(Stepper(Reduced(RULES[algorithm], reduction), stages), reduction, notes)
+        program = SpectralFlow(reduction, stages)
+    else:
+        program = Stepper(Reduced(RULES[algorithm], reduction), stages)
+    return Route(program, reduction, reduction.random_inputs, notes)
 
 
-def _solver_route(
-    flow: Any, reduction: Reduction | None, cell: Mapping[str, Any], stages: bool, notes: dict[str, Any]
-) -> Route:
+def _solver(flow: Any, cell: Mapping[str, Any], stages: bool, notes: dict[str, Any]) -> Program:
+    """Adds the tolerances to `notes`."""
     from .._integrate.ode import OdeSolve
 
-    rtol, atol = default_tolerances(reduction is not None and not reduction.size.rows, cell["dtype"])
-    rtol, atol = cell.get("rtol", rtol), cell.get("atol", atol)
-    return Route(OdeSolve(flow, rtol, atol, cell["max_steps"], stages), reduction, notes | {"rtol": rtol, "atol": atol})
-
-
-def default_tolerances(in_logs: bool, dtype: str) -> tuple[float, float]:
-    return _TOLERANCES["logs" if in_logs else "entries", dtype]
+    rtol, atol = flow.tolerances[cell["dtype"]]
+    notes |= {"rtol": cell.get("rtol", rtol), "atol": cell.get("atol", atol)}
+    return OdeSolve(flow, notes["rtol"], notes["atol"], cell["max_steps"], stages)

@@ -15,6 +15,7 @@ from .._status import Status
 from .._sweeps.devices import host_memory
 from .._sweeps.grid import block_shape
 from .._sweeps.hosts import missing_blocks, own_share, work_order
+from .._sweeps.runner import progress_bar
 from .parameters import CHUNK_CELLS
 from .plan import Plan
 from .request import read_request
@@ -103,18 +104,27 @@ def _read_shard(shard: Any) -> tuple[int, int] | None:
 def _failures(plan: Plan, status: np.ndarray) -> int:
     if not plan.request.is_flow:
         return 0
-    return int(np.count_nonzero((status[..., -1] if plan.request.record_dim else status) == int(Status.FAILED)))
+    return int(
+        np.count_nonzero((status[..., -1] if plan.request.record_dim else status) == int(Status.FAILED))
+    )
 
 
 def _fill_store(
-    plan: Plan, path: Path, chunk: tuple[int, ...], overwrite: bool, shard: tuple[int, int] | None, progress: bool
+    plan: Plan,
+    path: Path,
+    chunk: tuple[int, ...],
+    overwrite: bool,
+    shard: tuple[int, int] | None,
+    progress: bool,
 ) -> int:
     """Compute this process's missing chunks. Returns how many of their cells failed."""
     from .._sweeps.store import Store, create_store  # zarr is slow to import
 
     share, wanted = own_share(shard), frame(plan, "sweep")
     if overwrite and share.count > 1:
-        raise ValueError("overwrite cannot go with shards or several hosts: each would erase the others' work")
+        raise ValueError(
+            "overwrite cannot go with shards or several hosts: each would erase the others' work"
+        )
     if overwrite or not is_zarr(path):
         try:
             check_result_destination(path, overwrite)
@@ -128,7 +138,7 @@ def _fill_store(
     store = Store(path, writable=True)
     store.drop_abandoned_files()
     own, failed = missing_blocks(store, share), 0
-    with plan.runner(sum(math.prod(block_shape(block)) for block in own), progress) as runner:
+    with plan.runner(progress_bar(sum(math.prod(block_shape(block)) for block in own), progress)) as runner:
         for block, arrays in runner.stream(work_order(store, share, own)):
             store.write(block, arrays)
             failed += _failures(plan, arrays["status"])
@@ -140,14 +150,25 @@ def check_same_sweep(path: Path, wanted: xr.Dataset) -> None:
     advice = "choose another name, or pass --overwrite (overwrite=True) to start afresh"
     if RESUMABLE not in found.attrs:
         raise ValueError(f"{path} exists already and is not a sweep that can be resumed; {advice}")
-    stored, asked = (settings_of(result) | {"optimizers": result.attrs.get("optimizers")} for result in (found, wanted))
+    stored, asked = (
+        settings_of(result) | {"optimizers": result.attrs.get("optimizers")} for result in (found, wanted)
+    )
     differences = [
         _difference(name, stored.get(name), asked.get(name))
         for name in stored | asked
-        if stored.get(name) != asked.get(name)
+        if not _same(stored.get(name), asked.get(name))
     ]
     if differences:
-        raise ValueError(f"{path} holds a different sweep: {'; '.join(differences)}. Use its settings, {advice}")
+        raise ValueError(
+            f"{path} holds a different sweep: {'; '.join(differences)}. Use its settings, {advice}"
+        )
+
+
+def _same(stored: Any, asked: Any) -> bool:
+    if isinstance(stored, list) and isinstance(asked, list) and isinstance(stored[0], float):
+        # The last digit of a log axis depends on the processor, and the nodes of a cluster differ.
+        return len(stored) == len(asked) and np.allclose(stored, asked, rtol=1e-14, atol=0)
+    return stored == asked
 
 
 def _difference(name: str, stored: Any, asked: Any) -> str:

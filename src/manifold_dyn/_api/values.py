@@ -15,7 +15,9 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     if isinstance(value, list | tuple) and any(isinstance(entry, bool) for entry in value):
         raise wrong_type
     try:
-        array = np.asarray(float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value)
+        array = np.asarray(
+            float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value
+        )
     except (ValueError, OverflowError):
         raise wrong_type from None
     if array.dtype.kind not in "fiu":
@@ -34,6 +36,13 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
         bad = array[~good].flat[0]
         raise ValueError(f"{name}{' contains ' if array.ndim else '='}{bad:.12g}; it must be {spec.allowed}")
     return np.asarray(np.round(array), np.int64) if spec.whole else array
+
+
+def read_axis(name: str, value: object, spec: Number) -> Real[np.ndarray, "*axis"]:
+    array = read_numbers(name, value, spec)
+    if len(np.unique(array)) < array.size:
+        raise ValueError(f"{name} has a value twice; the values of an axis must differ")
+    return array
 
 
 def read_number(name: str, value: object, spec: Number) -> float:

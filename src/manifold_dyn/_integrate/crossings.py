@@ -59,7 +59,9 @@ class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return self.solver.func(terms, t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
         inner, old = solver_state
         y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         new = _newly(old.found, self.conditions(args, y1))
@@ -71,7 +73,9 @@ class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return y1, error, dense, (inner, brackets), result
 
 
-def locate(solver: Any, term: Any, args: Any, conditions: Conditions, brackets: Brackets) -> dict[str, Scalar]:
+def locate(
+    solver: Any, term: Any, args: Any, conditions: Conditions, brackets: Brackets
+) -> dict[str, Scalar]:
     """Each stage time, by repeating its step at shorter lengths; NaN if it was not reached."""
 
     def locate_one(turn: tuple[Scalar, Array], stage: tuple[Array, Brackets]) -> tuple[Any, Scalar]:
@@ -87,7 +91,11 @@ def locate(solver: Any, term: Any, args: Any, conditions: Conditions, brackets: 
             middle = jnp.where(count == 0, high, (low + high) / 2)  # first see what holds at the end
             holds = holds_after(middle)
             passed = holds[index] | (count == 0)
-            return jnp.where(passed, low, middle), jnp.where(passed, middle, high), jnp.where(passed, holds, held)
+            return (
+                jnp.where(passed, low, middle),
+                jnp.where(passed, middle, high),
+                jnp.where(passed, holds, held),
+            )
 
         late = index > _TURN
         low = jnp.where(late, jnp.clip(turn_time - bracket.time, 0, bracket.length), 0)

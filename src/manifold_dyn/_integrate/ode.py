@@ -1,6 +1,5 @@
 """The one driver of every smooth flow, on diffrax."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, Protocol
@@ -16,7 +15,10 @@ from .._model.observables import Observables
 from .._status import DIVERGENCE_MASS, STAGES, Status
 from . import crossings
 from .lanes import Lanes
-from .program import Cost, Values, with_status
+from .program import Cost, Probe, Values, with_status
+
+# Default (rtol, atol) of a flow whose state is the entries of a matrix.
+MATRIX_TOLERANCES = {"float64": (1e-10, 1e-13), "float32": (1e-5, 1e-8)}
 
 
 class Flow(Protocol):
@@ -29,7 +31,7 @@ class Flow(Protocol):
 
     def prepare(self, cell: Cell, shared: Shared) -> Any: ...
 
-    def start(self, problem: Any) -> PyTree: ...
+    def start(self, problem: Any, shared: Shared) -> PyTree: ...
 
     def velocity(self, problem: Any, y: PyTree) -> PyTree: ...
 
@@ -50,21 +52,27 @@ class OdeSolve:
     atol: float
     max_steps: int  # between two output times
     stages: bool = False
-    probe: Callable[[Any, Shared, PyTree], Values] | None = None
+    probe: Probe | None = None
     discrete: ClassVar[bool] = False
 
     @property
     def cost(self) -> Cost:
-        return self.flow.cost
+        return self.flow.cost if self.probe is None else self.probe.cost
 
     def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Bool[Array, ""]:
         return active
 
     def advance(
-        self, cell: Cell, shared: Shared, carry: Bool[Array, ""], marks: Float[Array, " marks+1"], lanes: Lanes
+        self,
+        cell: Cell,
+        shared: Shared,
+        carry: Bool[Array, ""],
+        marks: Float[Array, " marks+1"],
+        lanes: Lanes,
     ) -> tuple[Bool[Array, ""], Values, Values]:
         flow, solver = self.flow, self.flow.solver()
         problem = flow.prepare(cell, shared)
+        probe = None if self.probe is None else self.probe.bind(problem, shared)
         term = diffrax.ODETerm(lambda t, y, problem: flow.velocity(problem, y))
         controller = diffrax.PIDController(self.rtol, self.atol, norm=_largest)
 
@@ -98,14 +106,14 @@ class OdeSolve:
             values = flow.observe(problem, arrived)._asdict()
             solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(values["loss"])
             status = jnp.where(running & ~solved, int(Status.FAILED), status)
-            if self.probe is not None:
-                values |= self.probe(problem, shared, arrived)
+            if probe is not None:
+                values |= probe(arrived, end)
             y = jax.tree.map(lambda new, old: jnp.where(solved, new, old), arrived, y)
             if self.stages:
                 brackets = solution.solver_state[1]  # type: ignore[index]
             return (y, status, brackets), with_status(values, status)
 
-        y0 = flow.start(problem)
+        y0 = flow.start(problem, shared)
         bounded = carry & (flow.observe(problem, y0).mass <= DIVERGENCE_MASS)
         status = jnp.where(bounded, jnp.int8(Status.FINISHED), jnp.int8(Status.DIVERGED))
         brackets = crossings.initial_brackets(conditions(problem, y0) & bounded, y0) if self.stages else None

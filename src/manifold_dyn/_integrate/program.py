@@ -1,5 +1,6 @@
 """What the sweep machinery needs of an integrator."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -39,6 +40,23 @@ class Program(Protocol):
         self, cell: Cell, shared: Shared, carry: Any, marks: Real[Array, " marks+1"], lanes: Lanes
     ) -> tuple[Any, Values, Values]:
         """From marks[0], visit the others. Returns the carry, values at each mark, and stage times."""
+
+
+class Probe(Protocol):
+    """A hashable recorder of further values."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def cost(self) -> Cost:
+        """Of a run that is probed."""
+
+    def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
+        """The fields of Shared that it needs."""
+
+    def bind(self, problem: Any, shared: Shared) -> Callable[[Any, Real[Array, ""]], Values]:
+        """The function from a state, and its step or time, to the values."""
 
 
 def with_status(values: Values, status: Int8[Array, "..."]) -> Values:

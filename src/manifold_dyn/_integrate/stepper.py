@@ -13,7 +13,7 @@ from .._model.cell import Cell, Number, Scalar, Shared, random_key
 from .._model.observables import Observables
 from .._status import STAGES, Status
 from .lanes import Lanes
-from .program import Cost, Values, with_status
+from .program import Cost, Probe, Values, with_status
 
 Step = Int32[Array, ""]
 
@@ -42,17 +42,12 @@ class Dynamics(Protocol):
     def draw(self, key: PRNGKeyArray) -> Any:
         """A minibatch, or None for the population gradient."""
 
-    def start(self, problem: Any, minibatch: Any) -> State: ...
+    def start(self, problem: Any, shared: Shared, minibatch: Any) -> State: ...
 
     def step(self, problem: Any, state: State, minibatch: Any) -> State:
         """One update. The minibatch is the one for the weights that it arrives at."""
 
     def observe(self, problem: Any, state: State) -> Observables: ...
-
-
-class Probe(Protocol):
-    def __call__(self, problem: Any, shared: Shared, state: State, step: Step) -> Values:
-        """Further values to record."""
 
 
 class _Carry(NamedTuple):
@@ -69,12 +64,12 @@ class Stepper:
 
     @property
     def cost(self) -> Cost:
-        cost = self.dynamics.cost
+        cost = self.dynamics.cost if self.probe is None else self.probe.cost
         return cost._replace(seconds=cost.seconds * (4 if self.stages and cost.scalar else 1))
 
     def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> _Carry:
         problem = lanes.heavy(self.dynamics.prepare)(active, cell, shared)
-        state = lanes.heavy(self.dynamics.start)(active, problem, self._minibatch(shared, 0))
+        state = lanes.heavy(self.dynamics.start)(active, problem, shared, self._minibatch(shared, 0))
         stages = {name: jnp.int32(-1) for name in STAGES if self.stages}
         if self.stages:
             now = self.dynamics.observe(problem, state)
@@ -87,6 +82,7 @@ class Stepper:
         dynamics = self.dynamics
         problem = lanes.heavy(dynamics.prepare)(~jnp.isnan(carry.state.mass), cell, shared)
         limit = dynamics.mass_limit(problem)
+        probe = None if self.probe is None else self.probe.bind(problem, shared)
 
         def alive(state: State) -> Bool[Array, ""]:
             return state.mass <= limit
@@ -126,8 +122,8 @@ class Stepper:
             values = observe(state)._asdict()
             if state.sample:
                 values["sampled_loss"] = state.sample[0]
-            if self.probe is not None:
-                values |= self.probe(problem, shared, state, leg[1])
+            if probe is not None:
+                values |= probe(state, leg[1])
             status = jnp.where(alive(state), int(Status.FINISHED), int(Status.DIVERGED))
             return carry, with_status(values, status)
 
@@ -137,7 +133,7 @@ class Stepper:
     def _minibatch(self, shared: Shared, index: Step | int) -> Any:
         if not self.dynamics.cost.shared:
             return None
-        return self.dynamics.draw(jax.random.fold_in(random_key(shared.seed, "minibatch"), index))
+        return self.dynamics.draw(jax.random.fold_in(random_key(shared.seed), index))
 
 
 def _differs(before: State, after: State) -> Bool[Array, ""]:

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from .frame import CANONICAL, Frame, Matrix
 
 Scalar = Float[Array, ""]
 Number = Any  # a Scalar, or a Python constant that XLA folds away
@@ -27,7 +30,6 @@ class Cell(NamedTuple):
     a0: Number = 0.0
     b0: Number = 0.0
     c0: Number = 0.0
-    seed: Number = 0
 
 
 class Spectrum(NamedTuple):
@@ -41,7 +43,12 @@ class Shared(NamedTuple):
     """What the cells of a batch have in common."""
 
     spectrum: Spectrum | None = None  # None for the spiked covariance
-    seed: UInt32[Array, ""] | int = 0  # of the minibatches
+    seed: UInt32[Array, ""] | np.uint32 | int = 0  # of the minibatches
+    start: Matrix | None = None  # the random matrix that the start scales
+    frame: Frame = CANONICAL
+    # For a cross-check: the span of a Gaussian start's bulk, and the rotation that makes a lifted W dense.
+    span: Float[Array, "d-2 m"] | None = None
+    turn: Float[Array, "columns m"] | None = None
 
 
 @dataclass(frozen=True)
@@ -58,9 +65,6 @@ class Form:
     polar: str = "svd"
 
 
-_STREAMS = ("start", "bulk", "frame", "minibatch", "lift")
-
-
-def random_key(seed: UInt32[Array, ""] | int, stream: str) -> PRNGKeyArray:
-    """One independent key for each use of a seed, whatever generator the user has made the default."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), _STREAMS.index(stream))
+def random_key(seed: UInt32[Array, ""] | np.uint32 | int) -> PRNGKeyArray:
+    """The same stream, whatever generator the user has made the default."""
+    return jax.random.key(seed, impl="threefry2x32")

@@ -40,29 +40,36 @@ def population_gradient(geometry: Geometry, w: Matrix) -> Matrix:
     qw = geometry.covariance.times(w)
     q_teacher = geometry.covariance.times(geometry.teacher)[:, 0]
     excess = jnp.sum(w * qw) - geometry.teacher[:, 0] @ q_teacher
-    cubic = qw @ (w.T @ qw) if w.shape[0] >= w.shape[1] else (qw @ w.T) @ qw
+    cubic = qw @ (w.T @ qw) if w.shape[0] > w.shape[1] else (qw @ w.T) @ qw
     return 8 * (cubic - jnp.outer(q_teacher, q_teacher @ w)) + 4 * excess * qw
 
 
 class Minibatch(NamedTuple):
     """Standard normals, so that cells with different covariances can share one draw."""
 
-    whitened: Float[Array, "n d"]
+    whitened: Float[Array, "d n"]  # samples last: both products of the gradient then need no transpose
     label_noise: Float[Array, " n"]
 
 
 def draw_minibatch(key: PRNGKeyArray, n: int, d: int) -> Minibatch:
     input_key, label_key = jax.random.split(key)
-    return Minibatch(jax.random.normal(input_key, (n, d)), jax.random.normal(label_key, (n,)))
+    return Minibatch(jax.random.normal(input_key, (d, n)), jax.random.normal(label_key, (n,)))
 
 
 def sampled_loss_and_gradient(
     geometry: Geometry, w: Matrix, minibatch: Minibatch, noise: Number
 ) -> tuple[Scalar, Matrix]:
     """The mean of (f − y)² over inputs x = Q^½ z, and its gradient."""
-    root = geometry.covariance.root()
-    z = minibatch.whitened
-    hidden = z @ root.times(w)
-    labels = (z @ root.times(geometry.teacher)[:, 0]) ** 2 + noise * minibatch.label_noise
-    residual = jnp.sum(hidden**2, axis=1) - labels
-    return jnp.mean(residual**2), root.times(z.T @ (residual[:, None] * hidden)) * (4 / len(z))
+    root, z = geometry.covariance.root(), minibatch.whitened
+    projections = root.times(jnp.hstack([w, geometry.teacher])).T @ z
+    residual = residuals(projections, minibatch.label_noise, noise)
+    whitened = ((projections[:-1] * residual) @ z.T).T
+    return jnp.mean(residual**2), root.times(whitened) * (4 / residual.size)
+
+
+def residuals(
+    projections: Float[Array, "m+1 n"], label_noise: Float[Array, " n"], noise: Number
+) -> Float[Array, " n"]:
+    """f − y, from each input's projections on the columns of W and, last, on the teacher."""
+    signs = jnp.ones(len(projections)).at[-1].set(-1)
+    return jnp.sum(signs[:, None] * projections**2, axis=0) - noise * label_noise

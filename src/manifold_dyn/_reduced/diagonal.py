@@ -21,14 +21,14 @@ class ThreeCoordinates(Reduction):
     def system(self, cell: Cell, shared: Shared) -> System:
         return _system(1.0, 1 + cell.lam, Roots(1.0, cell.d - 2))
 
-    def start(self, cell: Cell, system: System) -> Weights:
+    def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         return start_roots(cell, self.form, cell.d + cell.lam)
 
-    def lift(self, cell: Cell, system: System, weights: Weights, d: int) -> Matrix:
+    def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
         signal, spike, bulk = weights
         return jnp.diag(jnp.r_[signal, spike, jnp.atleast_1d(bulk)[_bulk_classes(system, d)]])
 
-    def project(self, cell: Cell, system: System, w: Matrix) -> Weights:
+    def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
         diagonal, counts = jnp.sum(w**2, axis=1), _bulk(system).count
         totals = jax.ops.segment_sum(diagonal[2:], _bulk_classes(system, len(w)), jnp.size(counts))
         bulk = totals.reshape(jnp.shape(counts)) / counts
@@ -49,7 +49,7 @@ class AnySpectrum(ThreeCoordinates):
         eigenvalues, counts = shared.spectrum
         return _system(eigenvalues[0], eigenvalues[1], Roots(eigenvalues[2:], counts[2:]))
 
-    def start(self, cell: Cell, system: System) -> Weights:
+    def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         ones = (jnp.ones(()), jnp.ones(()), jnp.ones_like(_bulk(system).count))
         teacher_eigenvalue = system.parts[0].mass(ones[0])
         signal, spike, bulk = start_roots(cell, self.form, system.mass(ones), 1 / teacher_eigenvalue)

@@ -65,8 +65,8 @@ class Reduced:
     def draw(self, key: PRNGKeyArray) -> Components:
         return sufficient.draw_components(key, self.reduction.form)
 
-    def start(self, problem: Problem, minibatch: Components | None) -> State:
-        weights = self.reduction.start(problem.cell, problem.system)
+    def start(self, problem: Problem, shared: Shared, minibatch: Components | None) -> State:
+        weights = self.reduction.start(problem.cell, shared, problem.system)
         if self._in_steps:
             weights = tuple(_snap(w / problem.cell.eta) for w in weights)
         return _arrive(problem, weights, self.rule.fresh_memory(weights), minibatch)
@@ -101,7 +101,9 @@ def _arrive(problem: Problem, weights: Weights, memory: Any, minibatch: Componen
     if minibatch is None:
         return state
     geometry = sufficient.geometry_of(problem.system)
-    return state._replace(sample=sufficient.loss_and_gradient(geometry, weights[0], minibatch, problem.cell.noise))
+    return state._replace(
+        sample=sufficient.loss_and_gradient(geometry, weights[0], minibatch, problem.cell.noise)
+    )
 
 
 def _snap(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -131,7 +131,13 @@ def _tension_motion(q: Number, s: Scalar, regime: Code, moving: Motion) -> Motio
 
 
 def _event(
-    q: Number, s: Scalar, tension: Scalar, regime: Code, moving: Motion, slack: Scalar, can_meet: Bool[Array, ""]
+    q: Number,
+    s: Scalar,
+    tension: Scalar,
+    regime: Code,
+    moving: Motion,
+    slack: Scalar,
+    can_meet: Bool[Array, ""],
 ) -> Event:
     """What would happen next to one root if the others kept their regimes."""
     slope, curvature = _tension_motion(q, s, regime, moving)
@@ -146,7 +152,10 @@ def _event(
     radical = jnp.sqrt(jnp.maximum(squared, 0))
 
     # Each wait is a fraction, in the form that does not cancel.
-    from_below = jnp.where(slope > 0, -2 * tension, radical - slope), jnp.where(slope > 0, slope + radical, 2 * curvature)
+    from_below = (
+        jnp.where(slope > 0, -2 * tension, radical - slope),
+        jnp.where(slope > 0, slope + radical, 2 * curvature),
+    )
     from_above = 2 * tension, radical - slope
     to_exit = (
         jnp.where(slope > 0, (reach - slope) * (reach + slope), radical - slope),

@@ -1,7 +1,7 @@
 """Gradient flow on the common form."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool
 
+from .._integrate.ode import MATRIX_TOLERANCES
 from .._integrate.program import Cost, matrix_seconds
 from .._integrate.rosenbrock import LinearSolve, Rodas
 from .._model.cell import Cell, Scalar, Shared
@@ -32,6 +33,7 @@ class BlockFlow:
     """Ẇ = −∇L on the weights as they are."""
 
     reduction: Reduction
+    tolerances: ClassVar = MATRIX_TOLERANCES
 
     @property
     def cost(self) -> Cost:
@@ -44,10 +46,10 @@ class BlockFlow:
 
     def prepare(self, cell: Cell, shared: Shared) -> Problem:
         system = self.reduction.system(cell, shared)
-        return Problem(cell, system, tuple(w != 0 for w in self.reduction.start(cell, system)))
+        return Problem(cell, system, tuple(w != 0 for w in self.reduction.start(cell, shared, system)))
 
-    def start(self, problem: Problem) -> Weights:
-        return self.reduction.start(problem.cell, problem.system)
+    def start(self, problem: Problem, shared: Shared) -> Weights:
+        return self.reduction.start(problem.cell, shared, problem.system)
 
     def weights(self, problem: Problem, y: Weights) -> Weights:
         return y
@@ -68,6 +70,8 @@ class BlockFlow:
 class RootFlow(BlockFlow):
     """ẏ = −2g in y = log s², where positivity is built in and a spike of 1e-100000 is an ordinary number."""
 
+    tolerances: ClassVar = {"float64": (1e-9, 1e-8), "float32": (1e-6, 1e-5)}
+
     @property
     def cost(self) -> Cost:
         roots = self.reduction.size.roots
@@ -76,13 +80,15 @@ class RootFlow(BlockFlow):
     def solver(self) -> diffrax.AbstractSolver:
         return Rodas(self._resolvent, self._strictness)
 
-    def start(self, problem: Problem) -> Weights:
-        roots = zip(super().start(problem), problem.moving, strict=True)
+    def start(self, problem: Problem, shared: Shared) -> Weights:
+        roots = zip(super().start(problem, shared), problem.moving, strict=True)
         return tuple(2 * jnp.log(jnp.where(moving, s, 1)) for s, moving in roots)
 
     def weights(self, problem: Problem, y: Weights) -> Weights:
         logs = zip(y, problem.moving, strict=True)
-        return tuple(jnp.where(moving, jnp.exp(jnp.minimum(log, _LOG_CEILING) / 2), 0) for log, moving in logs)
+        return tuple(
+            jnp.where(moving, jnp.exp(jnp.minimum(log, _LOG_CEILING) / 2), 0) for log, moving in logs
+        )
 
     def velocity(self, problem: Problem, y: Weights) -> Weights:
         return self._rates(problem, y, self._mass(problem, y))

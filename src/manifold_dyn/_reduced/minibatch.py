@@ -5,52 +5,54 @@ on ζ alone. Given ζ, the part of the gradient along z⊥ is a sum of independe
 drawn in one piece. The gradient has the same distribution as a directly sampled one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._model.cell import Cell, Form, Number, Scalar, Shared
+from .._model.draws import unscaled_start
 from .._model.geometry import Geometry, Matrix, place
+from .._model.objective import residuals
 from .._model.start import start_matrix
 from .reduction import Reduction, Size
 from .system import Block, System, Weights
 
 
 class Components(NamedTuple):
-    inside: Float[Array, "n k"]  # ζ, with k = min(d, m + 1)
+    inside: Float[Array, "k n"]  # ζ, with k = min(d, m + 1)
     outside: Float[Array, "d k"]
     label_noise: Float[Array, " n"]
 
 
 def draw_components(key: PRNGKeyArray, form: Form) -> Components:
     k = min(form.d, form.m + 1)
-    shapes = (form.batch, k), (form.d, min(form.batch, k)), (form.batch,)
+    shapes = (k, form.batch), (form.d, min(form.batch, k)), (form.batch,)
     return Components(*map(jax.random.normal, jax.random.split(key, 3), shapes))
 
 
-def loss_and_gradient(geometry: Geometry, w: Matrix, drawn: Components, noise: Number) -> tuple[Scalar, Matrix]:
-    root, (n, k) = geometry.covariance.root(), drawn.inside.shape
+def loss_and_gradient(
+    geometry: Geometry, w: Matrix, drawn: Components, noise: Number
+) -> tuple[Scalar, Matrix]:
+    root, (k, n) = geometry.covariance.root(), drawn.inside.shape
     span, triangle = jnp.linalg.qr(root.times(jnp.hstack([w, geometry.teacher])))
-    student, teacher = triangle[:, :-1], triangle[:, -1]
-    labels = (drawn.inside @ teacher) ** 2 + noise * drawn.label_noise
-    residual = jnp.sum((drawn.inside @ student) ** 2, axis=1) - labels
-    weighted = residual[:, None] * drawn.inside
+    residual = residuals(triangle.T @ drawn.inside, drawn.label_noise, noise)
+    weighted = drawn.inside * residual
     outside = drawn.outside @ _gram_factor(weighted, well_conditioned=n >= 4 * k)
-    whitened = outside + span @ (drawn.inside.T @ weighted - span.T @ outside)
-    return jnp.mean(residual**2), root.times(whitened @ student) * (4 / n)
+    whitened = outside + span @ (drawn.inside @ weighted.T - span.T @ outside)
+    return jnp.mean(residual**2), root.times(whitened @ triangle[:, :-1]) * (4 / n)
 
 
-def _gram_factor(x: Float[Array, "n k"], well_conditioned: bool) -> Float[Array, "min(n,k) k"]:
-    """An upper triangle R with RᵀR = XᵀX."""
+def _gram_factor(x: Float[Array, "k n"], well_conditioned: bool) -> Float[Array, "min(n,k) k"]:
+    """An upper triangle R with RᵀR = X Xᵀ."""
     if not well_conditioned:
-        return jnp.linalg.qr(x, mode="r")
+        return jnp.linalg.qr(x.T, mode="r")
     # Cholesky is several times faster. The shift, one rounding error of the trace, keeps it defined
     # when few samples carry the residual; the scale keeps the squares within range.
     precision = jnp.finfo(x.dtype)
     scale = jnp.maximum(jnp.max(jnp.abs(x)), precision.tiny)
-    gram = (x / scale).T @ (x / scale)
+    gram = (x / scale) @ (x / scale).T
     shift = precision.eps * jnp.maximum(jnp.trace(gram), 1)
     return scale * jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)), upper=True)
 
@@ -64,16 +66,19 @@ class SufficientComponents(Reduction):
     def size(self) -> Size:
         return Size(rows=self.form.d, columns=self.form.m)
 
+    def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
+        return {"start": unscaled_start(seed, self.form)}
+
     def system(self, cell: Cell, shared: Shared) -> System:
-        return System((Block(place(cell, shared.spectrum, self.form.d, rotated=False)),))
+        return System((Block(place(cell, shared.spectrum, self.form.d)),))
 
-    def start(self, cell: Cell, system: System) -> Weights:
-        return (start_matrix(cell, self.form, geometry_of(system)),)
+    def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
+        return (start_matrix(cell, self.form, geometry_of(system), shared.start),)
 
-    def lift(self, cell: Cell, system: System, weights: Weights, d: int) -> Matrix:
+    def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
         return weights[0]
 
-    def project(self, cell: Cell, system: System, w: Matrix) -> Weights:
+    def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
         return (w,)
 
 

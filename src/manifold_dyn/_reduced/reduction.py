@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._model.cell import Cell, Form, Shared
 from .._model.geometry import Matrix
@@ -24,16 +24,20 @@ class Reduction(ABC):
     @abstractmethod
     def size(self) -> Size: ...
 
+    def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
+        """The fields of Shared that come from the seed."""
+        return {}
+
     @abstractmethod
     def system(self, cell: Cell, shared: Shared) -> System: ...
 
     @abstractmethod
-    def start(self, cell: Cell, system: System) -> Weights: ...
+    def start(self, cell: Cell, shared: Shared, system: System) -> Weights: ...
 
     @abstractmethod
-    def lift(self, cell: Cell, system: System, weights: Weights, d: int) -> Matrix:
+    def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
         """A W with d rows, in canonical coordinates, that these weights stand for. Linear in them."""
 
     @abstractmethod
-    def project(self, cell: Cell, system: System, w: Matrix) -> Weights:
+    def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
         """The weights nearest to a W in canonical coordinates, whatever its rotation from the right."""

@@ -40,7 +40,12 @@ class SpectralFlow:
         return active
 
     def advance(
-        self, cell: Cell, shared: Shared, carry: Bool[Array, ""], marks: Float[Array, " marks+1"], lanes: Lanes
+        self,
+        cell: Cell,
+        shared: Shared,
+        carry: Bool[Array, ""],
+        marks: Float[Array, " marks+1"],
+        lanes: Lanes,
     ) -> tuple[Bool[Array, ""], Values, Values]:
         system, first = self._first(cell)
         bounded = system.mass(first.roots) <= DIVERGENCE_MASS
@@ -62,7 +67,11 @@ class SpectralFlow:
 
         values = lax.scan(visit, _Walk(first, jnp.int32(0), carry), marks[1:])[1]
         stages = _stage_times(system, first, cell) if self.stages else {}
-        return carry, values, {n: jnp.where(bounded & (t <= marks[-1]), t, jnp.nan) for n, t in stages.items()}
+        return (
+            carry,
+            values,
+            {n: jnp.where(bounded & (t <= marks[-1]), t, jnp.nan) for n, t in stages.items()},
+        )
 
     def pieces(self, cell: Cell) -> tuple[Float[Array, " pieces"], Int32[Array, "pieces 3"]]:
         """When each piece starts, and its regimes. The last piece repeats to fill the table."""
@@ -76,7 +85,7 @@ class SpectralFlow:
 
     def _first(self, cell: Cell) -> tuple[System, Piece]:
         system = self.reduction.system(cell, Shared())
-        return system, filippov.first_piece(system, self.reduction.start(cell, system))
+        return system, filippov.first_piece(system, self.reduction.start(cell, Shared(), system))
 
 
 def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:
@@ -88,7 +97,9 @@ def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:
         length, after = filippov.following(system, piece, moving)
 
         def earliest(name: str, wait: Scalar) -> Scalar:
-            return jnp.minimum(found[name], jnp.where((length > 0) & (wait <= length), piece.time + wait, jnp.inf))
+            return jnp.minimum(
+                found[name], jnp.where((length > 0) & (wait <= length), piece.time + wait, jnp.inf)
+            )
 
         # A sliding spike grows for as long as the mass falls.
         peak = jnp.where(moving.slope < 0, -moving.slope / (2 * moving.curvature), 0)
@@ -98,7 +109,8 @@ def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:
 
         root, slides, speed = piece.roots[0], piece.regimes[0] == SLIDING, filippov.speed(piece.regimes[0])
         signal = Motion(
-            jnp.where(slides, -moving.slope / 2, 2 * root * speed), jnp.where(slides, -moving.curvature / 2, speed**2)
+            jnp.where(slides, -moving.slope / 2, 2 * root * speed),
+            jnp.where(slides, -moving.curvature / 2, speed**2),
         )
         mass = system.mass(piece.roots)
         return after, {

@@ -18,15 +18,15 @@ class Tilted(Reduction):
         return Size(roots=1, rows=2, columns=2)
 
     def system(self, cell: Cell, shared: Shared) -> System:
-        plane = Block(place(cell, None, 2, rotated=False))
+        plane = Block(place(cell, None, 2))
         return System((plane, Roots(1.0, cell.d - 2, teacher_mass=plane.mass(plane.geometry.teacher))))
 
-    def start(self, cell: Cell, system: System) -> Weights:
+    def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         signal, spike, bulk = start_roots(cell, self.form, cell.d + cell.lam)
         return jnp.diag(jnp.stack([signal, spike])), bulk
 
-    def lift(self, cell: Cell, system: System, weights: Weights, d: int) -> Matrix:
+    def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
         return block_diag(weights[0], weights[1] * jnp.eye(d - 2))
 
-    def project(self, cell: Cell, system: System, w: Matrix) -> Weights:
-        return jnp.linalg.qr(w[:2].T, mode="r").T, jnp.sqrt(jnp.sum(w[2:] ** 2) / (cell.d - 2))
+    def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
+        return jnp.linalg.qr(w[:2].T, mode="r").T, jnp.sqrt(jnp.sum(w[2:] ** 2) / (len(w) - 2))

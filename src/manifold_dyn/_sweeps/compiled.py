@@ -24,7 +24,9 @@ class Kernels(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, ...], platform: str) -> Kernels:
+def compile_program(
+    program: Program, lanes: Lanes, devices: tuple[jax.Device, ...], platform: str
+) -> Kernels:
     def begin(cell: Cell, active: Bool[Array, ""], shared: Shared) -> Any:
         return program.begin(cell, shared, active, lanes)
 
@@ -40,7 +42,9 @@ def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, .
         if len(devices) > 1:
             tiles = PartitionSpec("tiles")
             mesh = Mesh(np.array(devices), ("tiles",))
-            run = jax.shard_map(run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False)
+            run = jax.shard_map(
+                run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False
+            )
         options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
         return jax.jit(run, compiler_options=options)
 

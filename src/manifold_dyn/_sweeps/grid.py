@@ -54,7 +54,9 @@ class Grid:
                 choices.append([np.arange(span.stop - span.start)])
         for positions in itertools.product(*choices):
             firsts = zip(self.axes.items(), block, positions, strict=True)
-            yield Group(self.job({name: axis[span.start + at[0]] for (name, axis), span, at in firsts}), positions)
+            yield Group(
+                self.job({name: axis[span.start + at[0]] for (name, axis), span, at in firsts}), positions
+            )
 
     def chunk_shape(self, cells: int) -> tuple[int, ...]:
         """Even blocks of at most this many cells, long in the axes along which cells share a job."""

@@ -40,7 +40,9 @@ def missing_blocks(store: Store, share: Share) -> list[Block]:
 
 def work_order(store: Store, share: Share, own: list[Block]) -> Iterator[Block]:
     """Its own chunks, then the others' from their far end: hosts finish together, and outlive one that dies."""
-    others = [store.blocks[(share.index + step) % share.count :: share.count] for step in range(1, share.count)]
+    others = [
+        store.blocks[(share.index + step) % share.count :: share.count] for step in range(1, share.count)
+    ]
     for block in own + [block for theirs in others if share.helps_others for block in reversed(theirs)]:
         if not store.is_written(block):
             yield block

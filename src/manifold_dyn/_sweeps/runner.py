@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,17 @@ class Variable(NamedTuple):
     @property
     def bytes(self) -> int:
         return np.dtype(self.dtype).itemsize * math.prod(self.record)
+
+
+class Underway(NamedTuple):
+    block: Block
+    arrays: Arrays
+    batches: list[Future[None]]
+
+    def result(self) -> Arrays:
+        for batch in self.batches:
+            batch.result()
+        return self.arrays | {"diverged": self.arrays["status"] == int(Status.DIVERGED)}
 
 
 def progress_bar(total: float, shown: bool, label: str = "") -> tqdm:
@@ -65,40 +77,32 @@ class Runner:
         self._exit.close()
         self._bar.close()
 
-    def stream(self, blocks: Iterable[Block]) -> Iterator[tuple[Block, Arrays]]:
-        """Each block with its values, in order. The next ones compute while the caller stores one."""
-        waiting: deque[tuple[Block, Arrays, list[Future[None]]]] = deque()
-
-        def oldest() -> tuple[Block, Arrays]:
-            block, arrays, futures = waiting.popleft()
-            for future in futures:
-                future.result()
-            return block, arrays | {"diverged": arrays["status"] == int(Status.DIVERGED)}
-
-        for block in blocks:
-            waiting.append(self._submit(block))
-            while sum(len(futures) for _, _, futures in waiting) - len(waiting[0][2]) >= self._workers:
-                yield oldest()
-        while waiting:
-            yield oldest()
-
-    def _submit(self, block: Block) -> tuple[Block, Arrays, list[Future[None]]]:
-        shape = block_shape(block)
+    def start(self, block: Block) -> Underway:
         arrays = {
-            name: np.empty(shape + variable.record, variable.dtype)
+            name: np.empty(block_shape(block) + variable.record, variable.dtype)
             for name, variable in self._variables.items()
             if name != "diverged"
         }
         futures = []
         for group in self._grid.groups(block):
             layout = group.job.layout(group.cells, self._machine)
-            # Equal batches, so that the workers finish together.
-            batches = -(-group.cells // layout.cells)
-            size = -(-group.cells // batches) if layout.lanes.in_turn else layout.cells
+            size = layout.cells
+            if layout.lanes.in_turn:  # idle lanes cost nothing, so every worker gets an equal share
+                size = -(-group.cells // (self._workers * -(-group.cells // (self._workers * size))))
             for start in range(0, group.cells, size):
                 cells = range(start, min(start + size, group.cells))
                 futures.append(self._pool.submit(self._fill, arrays, block, group, cells, layout))
-        return block, arrays, futures
+        return Underway(block, arrays, futures)
+
+    def stream(self, blocks: Iterable[Block]) -> Iterator[tuple[Block, Arrays]]:
+        """Each block with its values, in order. The next ones compute while the caller stores one."""
+        waiting: deque[Underway] = deque()
+        for block in blocks:
+            waiting.append(self.start(block))
+            while sum(len(later.batches) for later in islice(waiting, 1, None)) >= self._workers:
+                yield waiting[0].block, waiting.popleft().result()
+        while waiting:
+            yield waiting[0].block, waiting.popleft().result()
 
     def _fill(self, arrays: Arrays, block: Block, group: Group, cells: range, layout: Layout) -> None:
         shape, count = block_shape(block), len(cells)

@@ -1,0 +1,22 @@
+"""The η–λ heatmap on minibatches, above what the three coordinates predict."""
+
+import numpy as np
+import xarray as xr
+from figure_tools import options
+
+import manifold_dyn as md
+
+given = options(__file__, __doc__)
+d, m, batch, steps, cells = (12, 4, 64, 100, 3) if given.quick else (300, 100, 5000, 1000, 10)
+axes = {"d": d, "lam": np.geomspace(1, 300, cells), "eta": np.geomspace(1e-4, 0.1, cells), "steps": steps}
+paper = {"m": m, "batch": batch, "init": "gaussian", "dtype": "float32", "engine": "ambient"}
+sampled = md.sweep(["gd", "specgd"], **axes, **paper, chunk_cells=cells**2, output=given.store("sampled")).load()
+reduced = md.sweep(["gd", "specgd"], **axes)
+
+shown = ["alignment", "status"]
+rows = xr.Variable("system", [f"batch {batch}, m = {m}, Gaussian start", "three coordinates"])
+both = xr.concat([sampled[shown], reduced[shown]], rows, join="override")
+both.attrs = {name: reduced.attrs[name] for name in ("d", "rho0", "steps")}
+given.save(md.plot.heatmap(both))
+counts = xr.Dataset({"aligned": both.alignment >= 0.9, "diverged": both.status == 1}).sum(["lam", "eta"])
+print(counts.to_dataframe())

@@ -1,0 +1,128 @@
+"""A short check of every engine on the devices at hand."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._sweeps.devices import has_float64, local_machine
+from .._sweeps.runner import progress_bar
+from .parameters import CHOICES
+from .results import provenance
+from .sweep import sweep
+from .values import read_choice
+
+
+class _Check(NamedTuple):
+    algorithm: str
+    settings: dict[str, Any]
+    against: dict[str, Any] | tuple[float, float, float]  # other settings, or known a, b, c
+    tolerance: float = 1e-9  # on a, b and c, relative to the largest
+    cells: int = 4
+
+
+_PAPER = {"d": 300, "lam": 10}
+_SMALL = {"d": 24, "lam": 4, "eta": 2e-3, "steps": 60}
+_GAUSSIAN = _SMALL | {"init": "gaussian", "m": 6}
+_POWER_LAW = {"d": 24, "covariance": "power-law", "exponent": 1, "eta": 2e-3, "steps": 60}
+_FLOW = {"d": 24, "lam": 4, "times": 0.3}
+_AMBIENT = {"engine": "ambient"}
+
+# The known values were computed without JAX: in 60-digit arithmetic, by SciPy's Radau, and by SpecGD at η = 2e-9.
+_CHECKS = {
+    "gd, three coordinates": _Check(
+        "gd",
+        _PAPER | {"eta": 1e-3, "steps": 200},
+        (0.002701821174611, 0.02927585373283, 0.0001128535788607),
+        cells=1 << 16,
+    ),
+    "specgd, three coordinates": _Check(
+        "specgd",
+        _PAPER | {"eta": 1e-3, "steps": 200},
+        (0.0423041054015, 0.0003125689047354, 0.003100219898763),
+        cells=1 << 16,
+    ),
+    "gf, three coordinates": _Check(
+        "gf", _PAPER | {"times": 0.4}, (0.1551753988378, 0.02403940477145, 0.0002931879063518), 1e-6, 256
+    ),
+    "specgf, three coordinates": _Check(
+        "specgf",
+        _PAPER | {"times": 0.5},
+        (0.255711876308, 0.0002247925181956, 0.002472717873065),
+        1e-6,
+        1 << 16,
+    ),
+    "specgd, full matrix, SVD": _Check("specgd", _SMALL | _AMBIENT | {"polar": "svd"}, {"engine": "reduced"}),
+    "specgd, full matrix, products": _Check(
+        "specgd", _SMALL | _AMBIENT | {"polar": "matmul"}, {"engine": "reduced"}
+    ),
+    "muon, full matrix": _Check("muon", _SMALL | _AMBIENT, {"engine": "reduced"}),
+    "gf, full matrix": _Check("gf", _FLOW | _AMBIENT, {"engine": "reduced"}, 1e-6),
+    "gd, spectrum": _Check("gd", _POWER_LAW, _AMBIENT),
+    "gd, tilted spike": _Check("gd", _SMALL | {"overlap": 0.4}, _AMBIENT),
+    "gd, compressed rows": _Check("gd", _GAUSSIAN, _AMBIENT),
+    # Sampling error, not rounding, sets these tolerances.
+    "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 8000}, {"batch": None}, 0.05),
+    "gd, sufficient components": _Check(
+        "gd", _SMALL | {"engine": "reduced", "batch": 8000}, {"batch": None}, 0.05
+    ),
+}
+_FLOAT32_TOLERANCE = 1e-3
+
+
+def doctor(*, dtype: str | None = None, progress: bool = True) -> xr.Dataset:
+    """Check the accuracy and measure the speed of every engine on the local devices.
+
+    Args:
+        dtype: "float64" or "float32"; by default float64 where the devices have it.
+
+    Returns:
+        Over `check`: `error`, `tolerance`, `passed`, and `speed` in cell-steps, or for a flow
+        cells, a second. A check that raised has its message in `problem`.
+    """
+    machine = local_machine()
+    if dtype is None:
+        dtype = "float64" if has_float64(machine) else "float32"
+    dtype = read_choice("dtype", dtype, CHOICES["dtype"].options)
+    rows = []
+    with progress_bar(len(_CHECKS), progress) as bar:
+        for check in _CHECKS.values():
+            tolerance = max(check.tolerance, _FLOAT32_TOLERANCE if dtype == "float32" else 0)
+            try:
+                error, speed, problem = *_measure(check, dtype), ""
+            except (
+                RuntimeError,
+                NotImplementedError,
+            ) as failure:  # what a backend raises for an operation it lacks
+                error, speed, problem = np.nan, np.nan, str(failure).partition("\n")[0]
+            rows.append((error, tolerance, bool(error <= tolerance), speed, problem))
+            bar.update()
+    columns = zip(("error", "tolerance", "passed", "speed", "problem"), zip(*rows, strict=True), strict=True)
+    devices = ", ".join(f"{device} ({device.device_kind})" for device in machine.devices)
+    return xr.Dataset(
+        {name: ("check", list(values)) for name, values in columns},
+        {"check": list(_CHECKS)},
+        provenance("doctor", machine.describe())
+        | {"devices": devices, "dtype": dtype, "free_bytes": machine.memory},
+    )
+
+
+def _measure(check: _Check, dtype: str) -> tuple[float, float]:
+    # Label noise does not move a population run, so this axis fills every lane and device with one known answer.
+    settings = check.settings | {
+        "noise": np.linspace(0, 1e-6, check.cells),
+        "dtype": dtype,
+        "progress": False,
+    }
+    sweep(check.algorithm, **settings)
+    started = time.perf_counter()
+    result = sweep(check.algorithm, **settings)
+    speed = check.cells * settings.get("steps", 1) / (time.perf_counter() - started)
+    if isinstance(check.against, dict):
+        other = sweep(check.algorithm, **settings | check.against)
+        expected = np.array([other[name].values for name in "abc"])
+    else:
+        expected = np.array(check.against)[:, None]
+    found = np.array([result[name].values for name in "abc"])
+    return float(np.max(np.abs(found - expected)) / expected.max()), speed

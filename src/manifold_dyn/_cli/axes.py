@@ -1,0 +1,47 @@
+"""Numbers and axes as they are typed: 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N."""
+
+import math
+from collections.abc import Sequence
+
+_FORMS = "write 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N"
+_MOST_VALUES = 10_000_000
+
+
+def parse_axis(name: str, text: str, whole: bool) -> float | list[float]:
+    """A range of whole numbers is rounded, and values that then coincide are merged."""
+    kind, *fields = (field.strip() for field in text.split(":"))
+    if not fields:
+        if "," not in text:
+            return _number(name, text, text)
+        return [_number(name, text, field) for field in text.strip().removesuffix(",").split(",")]
+    if kind.lower() not in ("lin", "log") or len(fields) != 3:
+        raise ValueError(f"{name} {text!r} is not an axis; {_FORMS}")
+    start, stop, count = (_number(name, text, field) for field in fields)
+    if not (1 <= count <= _MOST_VALUES and count == int(count)):
+        raise ValueError(f"{name} {text!r} must have a whole number of values, from 1 to {_MOST_VALUES:,}")
+    if not (math.isfinite(start) and math.isfinite(stop)):
+        raise ValueError(f"{name} {text!r} must have finite ends")
+    if kind.lower() == "log" and min(start, stop) <= 0:
+        raise ValueError(f"{name} {text!r} is a log axis through 0; both its ends must be positive")
+    import numpy as np
+
+    values = (np.geomspace if kind.lower() == "log" else np.linspace)(start, stop, int(count))
+    return list(dict.fromkeys(np.round(values).tolist())) if whole else values.tolist()
+
+
+def _number(name: str, text: str, field: str) -> float:
+    try:
+        return float(field)
+    except ValueError:
+        raise ValueError(f"{name} {text!r} is not a number or an axis; {_FORMS}") from None
+
+
+def axis_text(values: Sequence[float], whole: bool) -> str | None:
+    """The range that gives exactly these values, if one does and is shorter."""
+    if len(values) < 5:
+        return None
+    for kind in ("lin", "log") if min(values) > 0 else ("lin",):
+        text = f"{kind}:{values[0]!r}:{values[-1]!r}:{len(values)}"
+        if parse_axis("", text, whole) == list(values):
+            return text
+    return None

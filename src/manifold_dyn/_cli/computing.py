@@ -1,0 +1,83 @@
+"""The commands that compute one result in memory. They import JAX only once their flags have been read."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from . import process
+from .options import flags, keywords, run_flags
+from .outputs import take_outputs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_algorithms = click.argument("algorithms", nargs=-1, metavar="ALGORITHM...")
+_algorithm = click.argument("algorithms", nargs=-1, metavar="ALGORITHM")
+
+
+def _compute(name: str, settings: dict[str, Any]) -> "xr.Dataset":
+    outputs = take_outputs(settings)
+    process.cache_compilations()
+    import manifold_dyn
+
+    from . import summaries
+
+    result = getattr(manifold_dyn, name)(**settings)
+    click.echo(
+        result.attrs.get("summary")
+        or {"simulate": summaries.of_run, "verify": summaries.of_verify}[name](result)
+    )
+    outputs.write(result)
+    return result
+
+
+@click.command()
+@_algorithm
+@run_flags
+def run(algorithms: tuple[str, ...], **given: Any) -> None:
+    """Train once, and print the final state and the stage times.
+
+    ALGORITHM is gd, specgd, muon, adam or signgd, with --eta and --steps, or the flow gf or specgf,
+    with --times such as lin:0:1:201.
+    """
+    _compute("simulate", keywords(algorithms, given))
+
+
+@click.command()
+@_algorithm
+@run_flags
+def crosscheck(algorithms: tuple[str, ...], **given: Any) -> int:
+    """Compare the reduced engine with the full matrix. Exits with 1 if they disagree."""
+    return 0 if _compute("crosscheck", keywords(algorithms, given))["agrees"] else 1
+
+
+@click.command()
+@_algorithms
+@flags("d", "lam", "eta", "rho0", "delta", "steps")
+@click.option(
+    "--horizon", type=float, metavar="X", help="Check up to this time; a step counts as η. [default: 3]"
+)
+@flags("output", "overwrite", "quiet")
+def verify(algorithms: tuple[str, ...], **given: Any) -> int:
+    """Check the paper's statements at your parameters. Exits with 1 if one fails.
+
+    ALGORITHM is any of gf, gd, specgf and specgd; by default all. Numbers may be axes, as in sweep.
+    Without --eta, each recursion runs at the rate of its theorem.
+    """
+    settings = keywords(algorithms or ("gf", "gd", "specgf", "specgd"), given)
+    if missing := [f"--{name}" for name in ("d", "lam") if name not in settings]:
+        raise ValueError(f"missing {' and '.join(missing)}")
+    return int((_compute("verify", settings)["verdict"] == "fails").any())
+
+
+@click.command()
+@flags("dtype", "quiet")
+def doctor(dtype: str | None, quiet: bool) -> int:
+    """List the devices, and check every engine's accuracy and speed on them. Exits with 1 on a failure."""
+    process.cache_compilations()
+    from .. import doctor as examine
+    from . import summaries
+
+    report = examine(dtype=dtype, progress=not quiet)
+    click.echo(summaries.of_doctor(report))
+    return 0 if report["passed"].all() else 1

@@ -1,0 +1,48 @@
+"""Settings as a TOML file."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from .._api.parameters import NUMBERS, unknown
+from .._files.text import as_path, read_text
+from .axes import axis_text
+
+_PATHS = ("output", "plot", "spectrum")
+
+
+def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
+    """Paths in the file count from its own folder."""
+    path = as_path("config", name)
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"'
+        ) from None
+    settings: dict[str, Any] = {}
+    for written, value in content.items():
+        key = written.lower().replace("-", "_")
+        key = "algorithm" if key == "algorithms" else key
+        if key not in keys:
+            nested = "; keys stand at the top, under no [heading]" if isinstance(value, dict) else ""
+            raise ValueError(f"{path}: {unknown('key', written, keys)}{nested}")
+        if key in settings:
+            raise ValueError(f"{path} sets {key} twice")
+        if key in _PATHS and isinstance(value, str):
+            value = str(path.parent / as_path(key, value))
+        settings[key] = value
+    return settings
+
+
+def config_text(settings: Mapping[str, Any]) -> str:
+    import tomli_w
+
+    def shortened(name: str, value: Any) -> Any:
+        if isinstance(value, list) and (name in NUMBERS or name == "times"):
+            return axis_text(value, name in NUMBERS and NUMBERS[name].whole) or value
+        return value
+
+    order = ["algorithm", *NUMBERS]
+    names = sorted(settings, key=lambda name: order.index(name) if name in order else len(order))
+    return tomli_w.dumps({name: shortened(name, settings[name]) for name in names})

@@ -1,0 +1,47 @@
+"""The entry point, and the exit status."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+from .._version import __version__
+from . import computing, process, stored, sweeping
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="manifold-dyn")
+def commands() -> None:
+    """How GD and SpecGD learn phase retrieval from anisotropic data.
+
+    \b
+    manifold-dyn run specgd --d 300 --lam 10 --eta 1e-3 --steps 1000 --plot run.png
+    manifold-dyn sweep gd specgd --d 300 --lam log:1:300:256 --eta log:1e-4:0.1:256 \\
+        --steps 1000 -o grid.zarr --plot grid.png
+
+    Exit status: 0 done, 1 a check failed, 2 bad input, 3 stopped by the system, as by a full disk.
+    """
+
+
+for _command in (computing.run, sweeping.sweep, computing.crosscheck, computing.verify, computing.doctor):
+    commands.add_command(_command)
+for _command in (stored.plot, stored.status, stored.config):
+    commands.add_command(_command)
+
+
+def execute(arguments: Sequence[str]) -> int:
+    try:
+        return commands.main(list(arguments) or ["--help"], "manifold-dyn", standalone_mode=False) or 0
+    except click.ClickException as error:
+        message, status = error.format_message(), 2
+    except (ValueError, TypeError) as error:
+        message, status = str(error), 2
+    except (OSError, MemoryError) as error:
+        message, status = f"{str(error) or 'out of memory'}. {process.advice()}", 3
+    click.echo(f"error: {message}", err=True)
+    return status
+
+
+def main() -> None:
+    process.prepare_process()
+    sys.exit(execute(sys.argv[1:]))

@@ -1,0 +1,81 @@
+"""The commands that read a stored result."""
+
+from typing import Any
+
+import click
+
+from . import pictures
+from .config import config_text
+from .options import flags
+
+_result = click.argument("path", metavar="RESULT")
+
+
+@click.command()
+@_result
+@click.option(
+    "-o", "--output", required=True, metavar="FILE", help="The picture: .png, .pdf, .svg, .eps or .jpg."
+)
+@click.option("--variable", metavar="NAME", help="Such as loss or t2. [default: alignment]")
+@click.option("--x", metavar="AXIS", help="The horizontal axis.")
+@click.option("--y", metavar="AXIS", help="The vertical axis of a heatmap.")
+@click.option(
+    "--select",
+    multiple=True,
+    metavar="AXIS=VALUE",
+    help="Keep the nearest value of an axis; may be repeated.",
+)
+@click.option("--over", metavar="RESULT", help="Lay the run over this one, such as its flow.")
+@flags("overwrite")
+def plot(
+    path: str, output: str, select: tuple[str, ...], over: str | None, overwrite: bool, **choices: Any
+) -> None:
+    """Draw a stored result, finished or not."""
+    picture = pictures.check_picture(output, overwrite)
+    from .. import load
+
+    result = load(path)
+    for text in select:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if name not in result.indexes:
+            raise ValueError(
+                f"--select {text!r} must be AXIS=VALUE, with one of the axes {', '.join(map(str, result.indexes))}"
+            )
+        try:
+            if result[name].dtype.kind in "fiu":
+                result = result.isel({name: abs(result[name] - float(value)).argmin(name).item()})  # type: ignore[union-attr]
+            else:
+                result = result.sel({name: value})
+        except (KeyError, ValueError):
+            raise ValueError(f"--select {text!r}: {value!r} is not a value of {name}") from None
+    pictures.write_picture(
+        pictures.draw(result, over=None if over is None else load(over), **choices), picture, overwrite
+    )
+    click.echo(f"wrote {output}")
+
+
+@click.command()
+@_result
+def status(path: str) -> None:
+    """Say how far a store is, checking every chunk."""
+    from .. import status as count
+    from . import summaries
+
+    click.echo(summaries.of_status(count(path)))
+
+
+@click.command()
+@_result
+def config(path: str) -> None:
+    """Print the TOML file that reproduces a stored result."""
+    from .. import settings_of
+    from .._files.formats import open_result
+    from .._files.text import as_path
+
+    result = open_result(as_path("RESULT", path))
+    kind = result.attrs.get("kind")
+    if kind not in ("run", "sweep", "crosscheck") or "optimizers" in result.attrs:
+        raise ValueError(
+            f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords"
+        )
+    click.echo(f"# manifold-dyn {kind} --config THIS_FILE\n{config_text(settings_of(result))}", nl=False)

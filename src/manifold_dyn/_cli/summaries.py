@@ -1,0 +1,169 @@
+"""What the commands print."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis.statements import VERDICTS
+from .._api.estimate import Estimate
+from .._status import OBSERVABLES, STAGES, Status
+
+_ALIGNED = 0.9
+_SLAB_CELLS = 1 << 22
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _engine(attrs: Mapping[str, Any]) -> str:
+    if attrs["engine"] == "mixed" or attrs["reduction"] == "mixed":
+        return "several engines (see the coordinate 'reduction')"
+    detail = attrs["reduction"] if attrs["engine"] == "reduced" else f"{attrs['basis']} basis"
+    exact = "" if attrs["exactness"] in ("path by path", "mixed") else f", exact {attrs['exactness']}"
+    return f"the {attrs['engine']} engine ({detail}{exact})"
+
+
+def of_run(run: xr.Dataset) -> str:
+    dim = "step" if "step" in run.dims else "time"
+    lines = [f"{run.attrs['algorithm']} on {_engine(run.attrs)}, {run.attrs['dtype']}"]
+    last = run.isel({dim: -1})
+    if last["status"] == int(Status.FINISHED):
+        names = [name for name in (*OBSERVABLES, "sampled_loss") if name in run]
+        lines += [table([[dim, *names], [f"{last[name].item():.6g}" for name in (dim, *names)]])]
+    else:
+        fate = "diverged" if last["diverged"] else "the solver failed"
+        lines += [f"{fate} by {dim} {run[dim].values[np.argmax(run['status'].values > 0)]:g}"]
+    times = ((name, run[name].item()) for name in STAGES)
+    lines += [
+        "stages: " + ", ".join(f"{n} not reached" if math.isnan(t) else f"{n} = {t:.9g}" for n, t in times)
+    ]
+    if run.sizes.get("event"):
+        events = zip(*(run[f"event_{name}"].values for name in ("time", "coordinate", "regime")), strict=True)
+        lines += [
+            table([["event at", "root", "starts"], *([f"{time:.12g}", *rest] for time, *rest in events)])
+        ]
+    return "\n".join(lines)
+
+
+def _slabs(grid: xr.Dataset) -> Iterator[xr.Dataset]:
+    """A store may be larger than memory."""
+    if not grid["status"].ndim:
+        yield grid
+        return
+    dim = grid["status"].dims[0]
+    step = max(1, _SLAB_CELLS * grid.sizes[dim] // grid["status"].size)
+    for start in range(0, grid.sizes[dim], step):
+        yield grid.isel({dim: slice(start, start + step)})
+
+
+def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
+    """The summary, and how many cells are pending."""
+    final = grid[["status", "alignment"]].isel(step=-1, time=-1, missing_dims="ignore")
+    if "algorithm" in final.dims:
+        parts = {name: final.sel(algorithm=name) for name in final["algorithm"].values}
+    else:
+        parts = {grid.attrs["algorithm"]: final}
+    counts = np.zeros((len(parts), len(Status) + 1), int)
+    for row, part in zip(counts, parts.values(), strict=True):
+        for slab in _slabs(part):
+            status = slab["status"].values
+            row += [
+                *(np.count_nonzero(status == int(code)) for code in Status),
+                np.sum(slab["alignment"].values >= _ALIGNED),
+            ]
+    titles = [*(code.name.lower() for code in Status), f"alignment >= {_ALIGNED}"]
+    shown = [
+        column
+        for column, title in enumerate(titles)
+        if title not in ("failed", "pending") or counts[:, column].any()
+    ]
+    rows = [
+        [name, *(f"{row[column]:,}" for column in shown)] for name, row in zip(parts, counts, strict=True)
+    ]
+    axes = " x ".join(f"{size} {dim}" for dim, size in final["status"].sizes.items()) or "no axes"
+    head = f"{final['status'].size:,} cells ({axes}) on {_engine(grid.attrs)}"
+    return head + "\n" + table([["", *(titles[column] for column in shown)], *rows]), int(
+        counts[:, Status.PENDING].sum()
+    )
+
+
+def of_status(counts: Mapping[str, int]) -> str:
+    total, left = sum(counts.values()), counts["pending"] + counts["damaged"]
+    lines = [
+        f"{total - left:,} of {total:,} cells done ({math.floor(1000 * (total - left) / total) / 10:g}%)"
+    ]
+    lines += [table([[name, f"{count:,}"] for name, count in counts.items()])]
+    return "\n".join(lines + ["The same sweep again computes the rest."] * bool(left))
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def of_estimate(estimate: Estimate) -> str:
+    unit, seconds = next(
+        pair
+        for pair in (("h", 3600), ("min", 60), ("s", 1))
+        if estimate.seconds >= 2 * pair[1] or pair[1] == 1
+    )
+    return table(
+        [
+            ["cells", f"{estimate.cells:,}, in {estimate.chunks:,} chunks"],
+            ["engine", f"{', '.join(estimate.engines)}, on {estimate.device}"],
+            ["result", _size(estimate.result_bytes)],
+            ["memory", f"about {_size(estimate.working_bytes)} of arrays while a .zarr store is filled"],
+            [
+                "time",
+                f"about {estimate.seconds / seconds:.3g} {unit} in one process, from timing {100 * estimate.sampled_share:.2g}% of the work",
+            ],
+        ]
+    )
+
+
+def of_verify(result: xr.Dataset) -> str:
+    several = result["verdict"].ndim > 1
+    rows = [["statement", "verdict", "least margin" if several else "margin", "claim"]]
+    notes = []
+    for name in result["statement"].values:
+        part = result.sel(statement=name)
+        verdicts, margins = part["verdict"].values.ravel(), part["margin"].values.ravel()
+        counts = {verdict: np.count_nonzero(verdicts == verdict) for verdict in VERDICTS}
+        verdict = ", ".join(f"{count} {word}" if several else word for word, count in counts.items() if count)
+        margin = "" if np.isnan(margins).all() else f"{np.nanmin(margins):.3g}"
+        rows.append([name, verdict, margin, part["claim"].item()])
+        if unmet := dict.fromkeys(
+            text for entry in part["unmet"].values.ravel() for text in entry.split("; ") if text
+        ):
+            notes.append(f"{name} assumes {'; '.join(unmet)}")
+        if several and counts["fails"]:
+            worst = part["margin"].fillna(np.inf).argmin(...)
+            at = ", ".join(f"{dim}={part[dim][index].item():g}" for dim, index in worst.items())  # type: ignore[union-attr]
+            notes.append(f"{name} fails most at {at}")
+    return "\n".join(
+        [table(rows), "μ = ρ₀/(d+λ). An identity holds if its margin is zero up to rounding.", *notes]
+    )
+
+
+def of_doctor(report: xr.Dataset) -> str:
+    attrs = report.attrs
+    rows = [["check", "", "error", "allowed", "cell-steps (flows: cells) a second"]]
+    for name in report["check"].values:
+        row = {key: value.item() for key, value in report.sel(check=name).data_vars.items()}
+        verdict = "ok" if row["passed"] else "FAILED"
+        rows.append(
+            [
+                name,
+                verdict,
+                f"{row['error']:.1e}",
+                f"{row['tolerance']:.0e}",
+                row["problem"] or f"{row['speed']:.2g}",
+            ]
+        )
+    head = f"JAX {attrs['jax_version']}, {attrs['dtype']}, {_size(attrs['free_bytes'])} free on each of: {attrs['devices']}"
+    return f"{head}\n{table(rows)}"

@@ -1,0 +1,110 @@
+"""The sweep command: one process of a sweep that may be resumed, sharded or spread over hosts."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._api.parameters import NUMBERS
+from .._files.destination import is_zarr
+from .._files.text import as_path
+from . import process
+from .options import flags, keywords, run_flags
+from .outputs import take_outputs
+
+
+@click.command()
+@click.argument("algorithms", nargs=-1, metavar="ALGORITHM...")
+@run_flags
+@click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
+@click.option(
+    "--dry-run", is_flag=True, help="Print cells, engine, memory and a measured time; write nothing."
+)
+@flags("chunk_cells")
+@click.option("--shard", metavar="I/N", help="Compute share I of N, counted from 0, of a .zarr output.")
+@click.option(
+    "--coordinator", metavar="HOST:PORT", help="Of jax.distributed. Detected under Slurm and on TPU pods."
+)
+@click.option("--num-processes", type=click.IntRange(1), metavar="N", help="With --coordinator.")
+@click.option("--process-id", type=click.IntRange(0), metavar="I", help="With --coordinator; counted from 0.")
+def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given: Any) -> None:
+    """Run every combination of the axes. The same command again resumes a .zarr output.
+
+    Any number may be an axis: 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N. ALGORITHM is as
+    in run, and may instead be a TOML file of settings.
+    """
+    hosts = tuple(given.pop(name) for name in ("coordinator", "num_processes", "process_id"))
+    settings, share = keywords(algorithms, given), _shard(shard)
+    output, plot = settings.pop("output", None), settings.get("plot")
+    store = None if output is None else as_path("output", output)
+    store = store if store and store.suffix.lower() == ".zarr" else None
+    _check_hosts(*hosts, shard, store)
+    if plot and not _has_axis(settings):
+        raise ValueError("--plot needs an axis to draw over, as in --eta log:1e-4:0.1:32")
+    # A picture from an earlier run must not block the command that resumes its store.
+    drawn = (
+        store and plot and is_zarr(store) and as_path("plot", plot).is_file() and not settings["overwrite"]
+    )
+    if drawn:
+        del settings["plot"]
+    outputs = take_outputs(settings)
+    if store and not dry_run:
+        again = shlex.join(["manifold-dyn", *(word for word in sys.argv[1:] if word != "--overwrite")])
+        process.advise_on_stop(f"Finished chunks are kept in {store}. To go on, run:\n{again}")
+
+    process.cache_compilations()
+    import jax
+
+    import manifold_dyn as md
+
+    from .._sweeps.hosts import join_hosts
+    from . import summaries
+
+    if dry_run:
+        del settings["progress"]
+        click.echo(summaries.of_estimate(md.estimate(**settings)))
+        return
+    if store and share is None:
+        join_hosts(*hosts)
+    grid = md.sweep(**settings, output=output, overwrite=outputs.overwrite, shard=share)
+    summary, pending = summaries.of_sweep(grid)
+    click.echo(summary + (f"\nwrote {output}" if output else ""))
+    if plot and (drawn or pending or jax.process_index()):
+        why = "exists" if drawn else "waits for the other shards" if pending else "is left to process 0"
+        redraw = shlex.join(["manifold-dyn", "plot", str(store), "-o", plot, "--overwrite"])
+        click.echo(f"{plot} {why}; to draw it now: {redraw}")
+    else:
+        # Shards that finish together may each draw the same picture.
+        outputs._replace(overwrite=outputs.overwrite or share is not None).write(grid)
+
+
+def _has_axis(settings: dict[str, Any]) -> bool:
+    numbers = (settings.get(name) for name in (*NUMBERS, "times"))
+    return "every" in settings or any(isinstance(value, list) and len(value) > 1 for value in numbers)
+
+
+def _shard(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    index, _, count = text.partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise ValueError(f"--shard {text!r} must be I/N with I from 0 to N-1, such as 0/4")
+    return int(index), int(count)
+
+
+def _check_hosts(
+    coordinator: str | None, count: int | None, index: int | None, shard: str | None, store: Path | None
+) -> None:
+    if coordinator is None and count is None and index is None:
+        return
+    if coordinator is None or count is None or index is None:
+        raise ValueError("--coordinator, --num-processes and --process-id go together")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise ValueError(f"--coordinator {coordinator!r} must be HOST:PORT")
+    if index >= count:
+        raise ValueError(f"--process-id {index} must be below --num-processes {count}")
+    if shard is not None or store is None:
+        raise ValueError("several hosts need an output ending in .zarr, which they share, and no --shard")

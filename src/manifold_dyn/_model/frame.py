@@ -1,0 +1,37 @@
+"""Coordinates.
+
+In *canonical* coordinates axis 0 is the teacher's direction and axis 1 the one that b is measured
+along. A frame turns these into the coordinates that an optimizer sees.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Matrix = Float[Array, "d m"]
+
+
+class Frame(NamedTuple):
+    """An orthogonal map out of canonical coordinates: dense, a product of reflections, or the identity."""
+
+    rotation: Float[Array | np.ndarray, "d d"] | None = None
+    mirrors: tuple[Float[Array, " d"], ...] = ()
+
+    def from_canonical(self, x: Matrix) -> Matrix:
+        for normal in reversed(self.mirrors):
+            x = _reflect(normal, x)
+        return x if self.rotation is None else self.rotation @ x
+
+    def to_canonical(self, x: Matrix) -> Matrix:
+        for normal in self.mirrors:
+            x = _reflect(normal, x)
+        return x if self.rotation is None else self.rotation.T @ x
+
+
+CANONICAL = Frame()
+
+
+def _reflect(normal: Float[Array, " d"], x: Matrix) -> Matrix:
+    return x - 2 * jnp.outer(normal, normal @ x)

@@ -1,0 +1,8 @@
+"""Results to pictures. Each function returns a matplotlib Figure, and none needs a display."""
+
+from ._crosscheck import crosscheck
+from ._curves import curves
+from ._heatmap import heatmap
+from ._trajectory import trajectory
+
+__all__ = ["crosscheck", "curves", "heatmap", "trajectory"]

@@ -1,0 +1,44 @@
+"""Both engines, and how far apart they are."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ._series import draw_line, limit_log_range, record_dim, require, shared_legend
+from ._style import COLOURS, caption, describe, label_of, panel_grid, styled
+from ._trajectory import COEFFICIENTS
+
+_ERRORS = {
+    "error": ("free-running error", "black"),
+    "off_manifold": ("off the manifold", COLOURS[3]),
+    "one_step_error": ("one-step error", COLOURS[5]),
+}
+
+
+@styled()
+def crosscheck(check: xr.Dataset) -> Figure:
+    """a, b and c of the reduced engine over those of the full matrix; below, the errors and the departure."""
+    require(check, [*_ERRORS, "departure", "agrees"])
+    dim = str(record_dim(check))
+    x = check[dim].values
+    figure, axes = panel_grid(2, 1, 5.4, 2.3, sharex=True)
+    top, bottom = axes[:, 0]
+    for name in "abc":
+        draw_line(top, x, check[name].sel(engine="ambient"), linewidth=4.5, alpha=0.28, **COEFFICIENTS[name])
+        draw_line(top, x, check[name].sel(engine="reduced"), label=label_of(name), **COEFFICIENTS[name])
+    top.plot([], [], color="black", linewidth=4.5, alpha=0.28, label="full matrix")
+    limit_log_range(top, decades=10)
+    for name, (label, colour) in _ERRORS.items():
+        draw_line(bottom, x, check[name].clip(1e-17, 1e2), color=colour, linewidth=1, label=label)
+    bottom.axhline(check.attrs["tolerance"], color="0.4", linestyle=":", linewidth=1, label="tolerance")
+    bottom.set(yscale="log", xlabel=label_of(dim), ylabel="relative error")
+    top.set_ylabel("coefficients")
+    if np.isfinite(check["departure"]):
+        at = float(check["departure"])
+        for panel in (top, bottom):
+            panel.axvline(at, color="0.3", linestyle="--", linewidth=1, label=f"departure at {at:g}")
+    verdict = "agree" if check["agrees"] else "disagree"
+    name = describe({"algorithm": check.attrs["algorithm"]})
+    figure.suptitle(f"{name}, {caption(check.attrs, 'steps')}: the engines {verdict}")
+    shared_legend(figure, columns=4)
+    return figure

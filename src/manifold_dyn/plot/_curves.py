@@ -1,0 +1,105 @@
+"""Variables over one axis, one line for each algorithm."""
+
+import itertools
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ._series import (
+    combinations,
+    draw_line,
+    limit_log_range,
+    long_dims,
+    mark_divergence,
+    record_dim,
+    require,
+    settings_at,
+    shared_legend,
+)
+from ._style import (
+    ALGORITHM_COLOURS,
+    COLOURS,
+    DASHES,
+    caption,
+    describe,
+    label_of,
+    panel_grid,
+    set_scale,
+    styled,
+)
+
+_LOGARITHMIC = ("a", "b", "c", "mass", "loss", "sampled_loss")
+_MOST_MARKERS = 40
+
+
+@styled()
+def curves(
+    result: xr.Dataset, variables: str | Sequence[str] = ("loss", "alignment"), *, x: str | None = None
+) -> Figure:
+    """One panel for each variable over the axis `x`, with a line for each value of the other axes.
+
+    `x` is by default the step or time, or else the longest axis. Seeds become bands around their median.
+    """
+    variables = [variables] if isinstance(variables, str) else list(variables)
+    require(result, variables)
+    if not variables:
+        raise ValueError("variables is empty; name at least one, such as 'alignment'")
+    first = result[variables[0]]
+    numeric = [dim for dim in long_dims(first) if first[dim].dtype.kind in "fiu"]
+    if x is None and numeric:
+        record = record_dim(first)
+        x = record if record in numeric else max(numeric, key=lambda dim: (dim != "seed", first.sizes[dim]))
+    if x is None or x not in numeric:
+        raise ValueError(
+            f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}"
+        )
+    result = result.isel({dim: -1 for dim in ("step", "time") if dim in result.dims and dim != x})
+    result = result.isel({x: slice(None, None, -(-result.sizes[x] // 100_000))}).sortby(x)
+    lines = combinations(
+        result, [d for d in long_dims(result[variables[0]]) if d not in (x, "seed")], 14, "lines"
+    )
+    by_algorithm = all(list(point) == ["algorithm"] for point in lines)
+    taken = {ALGORITHM_COLOURS.get(point["algorithm"]) for point in lines} if by_algorithm else set()
+    spare = itertools.cycle([colour for colour in COLOURS if colour not in taken])
+
+    figure, axes = panel_grid(1, len(variables), 3.3, 2.6, sharex=True)
+    at = result[x].values
+    for index, point in enumerate(lines):
+        part = result.sel(point)
+        colour = (by_algorithm and ALGORITHM_COLOURS.get(point["algorithm"])) or next(spare)
+        style = {"color": colour, "linestyle": DASHES[index % len(DASHES)], "label": describe(point) or None}
+        if len(at) <= _MOST_MARKERS:
+            style |= {"marker": "o", "markersize": 3}
+        for panel, name in zip(axes.flat, variables, strict=True):
+            if x not in part[name].dims:
+                raise ValueError(f"the variable {name!r} does not vary over {x!r}")
+            thin = (
+                {"linewidth": 0.7, "linestyle": "-", "label": None}
+                if name == "sampled_loss" and x == "step"
+                else {}
+            )
+            draw_line(panel, at, part[name], banded=x != "seed", **style | thin)
+    for panel, name in zip(axes.flat, variables, strict=True):
+        if name in _LOGARITHMIC:
+            limit_log_range(panel)
+        elif name == "alignment":
+            panel.set_ylim(-0.04, 1.04)
+        if x not in ("step", "time"):
+            set_scale(panel, "x", at)
+        for line, point in zip(list(panel.lines), lines, strict=True):
+            if x != "seed":
+                mark_divergence(panel, at, result.sel(point), line.get_color())
+        panel.set(xlabel=label_of(x), ylabel=label_of(name))
+    settings = settings_at(result)
+    name = describe({"algorithm": settings["algorithm"]}) if "algorithm" in settings else ""
+    seeds = (
+        f"; median and range of {result.sizes['seed']} seeds"
+        if x != "seed" and result.sizes.get("seed", 0) > 1
+        else ""
+    )
+    figure.suptitle(
+        ", ".join(filter(None, [name, caption(settings, "steps" if x == "step" else "")])) + seeds
+    )
+    shared_legend(figure)
+    return figure

@@ -1,0 +1,161 @@
+"""The look of every figure. Colours are Okabe and Ito's, which all common kinds of colour vision tell apart."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from jaxtyping import Real
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+ALGORITHM_COLOURS = {
+    "gd": COLOURS[1],
+    "gf": COLOURS[1],
+    "specgd": COLOURS[0],
+    "specgf": COLOURS[0],
+    "muon": COLOURS[2],
+}
+
+_ALGORITHMS = {
+    "gd": "GD",
+    "specgd": "SpecGD",
+    "gf": "GF",
+    "specgf": "SpecGF",
+    "muon": "Muon",
+    "adam": "Adam",
+    "signgd": "SignGD",
+}
+_SYMBOLS = {"lam": "λ", "eta": "η", "rho0": "ρ₀", "noise": "σ", "delta": "δ", "epsilon": "ε", "tau": "τ"}
+_LABELS = {
+    "lam": "spike strength λ",
+    "eta": "learning rate η",
+    "d": "dimension d",
+    "m": "width m",
+    "rho0": "initial mass ρ₀",
+    "exponent": "power-law exponent",
+    "overlap": "overlap v·w*",
+    "step": "step k",
+    "time": "time t",
+    "a": "signal a",
+    "b": "spike b",
+    "c": "bulk c",
+    "mass": "mass r",
+    "loss": "population loss",
+}
+
+_RC: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "figure.titlesize": 10,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.linewidth": 1.4,
+    "hatch.linewidth": 0.6,
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "ps.fonttype": 42,
+}
+
+
+def styled() -> Any:
+    """A context and a decorator."""
+    return mpl.rc_context(_RC)
+
+
+class PaperFigure(Figure):
+    """Saves in our style, and shows in a notebook without pyplot."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with styled():
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=110)
+        return picture.getvalue()
+
+
+def panel_grid(
+    rows: int, columns: int, width: float, height: float, **sharing: Any
+) -> tuple[Figure, np.ndarray]:
+    figure = PaperFigure(
+        figsize=(max(5.4, width * columns + 1.0), height * rows + 0.8), dpi=150, layout="constrained"
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label_of(name: str) -> str:
+    return _LABELS.get(name, plain(name).replace("_", " "))
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    """Such as "SpecGD, d = 300, λ = 10"."""
+    words = []
+    for name, value in settings.items():
+        if name == "algorithm":
+            words.append(_ALGORITHMS.get(value, value))
+        elif isinstance(value, str):
+            words.append(value)
+        else:
+            whole = abs(value) < 1e6 and value == int(value)
+            words.append(
+                f"{_SYMBOLS.get(name, name.replace('_', ' '))} = {int(value) if whole else f'{value:.3g}'}"
+            )
+    return plain(", ".join(words))
+
+
+def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
+    """The settings that tell this result from others."""
+    usual = {
+        "overlap": 0,
+        "noise": 0,
+        "weight_decay": 0,
+        "m": attrs.get("d"),
+        "init": "stiefel",
+        "dtype": "float64",
+    }
+    names = (
+        "d",
+        "m",
+        "lam",
+        "exponent",
+        "overlap",
+        "eta",
+        "rho0",
+        "batch",
+        "noise",
+        "weight_decay",
+        "steps",
+        "init",
+    )
+    shown = {
+        n: attrs[n] for n in (*names, "dtype") if n in attrs and n not in skipped and attrs[n] != usual.get(n)
+    }
+    return describe(shown | ({"init": "Gaussian start"} if "init" in shown else {}))
+
+
+def set_scale(axes: Axes, which: str, values: Real[np.ndarray, " n"]) -> None:
+    """Logarithmic if the sorted values are spread that way; a 0 among them gets a linear stretch."""
+    setter = axes.set_xscale if which == "x" else axes.set_yscale
+    positive = values[values > 0]
+    even = len(values) > 2 and np.allclose(np.diff(values), values[1] - values[0], rtol=1e-3, atol=0)
+    if even or len(positive) < 2 or values[0] < 0:
+        return
+    ratios = np.diff(np.log(positive))
+    if positive[-1] < 8 * positive[0] and not (len(ratios) > 1 and np.allclose(ratios, ratios[0], rtol=1e-6)):
+        return
+    if values[0] > 0:
+        setter("log")
+    else:
+        setter("symlog", linthresh=positive[0], linscale=0.5)
