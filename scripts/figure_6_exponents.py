@@ -6,12 +6,12 @@ from figure_tools import options
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-d, m, batch, steps, rates, exponents = (12, 4, 64, 100, 3, 2) if given.quick else (300, 100, 500, 1000, 7, 6)
+d, m, batch, steps, rates, exponents = (12, 4, 64, 100, 3, 2) if given.quick else (300, 100, 500, 1000, 7, 5)
 # float64: from exponent 2 on, the signal is near or below the rounding of a float32 gradient.
 grid = md.sweep(
     ["gd", "specgd", "muon"],
     covariance="power-law",
-    exponent=np.linspace(0.5, 3, exponents),
+    exponent=np.linspace(0.5, 2.5, exponents),
     eta=np.geomspace(1e-4, 0.1, rates),
     d=d,
     m=m,

@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
+import xarray as xr
+from matplotlib import rcParams
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -36,6 +38,14 @@ def options(script: str, description: str | None) -> Options:
     parser.add_argument("--folder", type=Path, help="for the picture; default figures/, or out/quick/ with --quick")
     parser.add_argument("--mnist", type=Path, help="a folder of MNIST's IDX files, for the MNIST figure")
     given = parser.parse_args()
+    rcParams.update({"font.size": 9, "axes.titlesize": 10, "figure.titlesize": 10})
     folder = given.folder or ROOT / ("out/quick" if given.quick else "figures")
     folder.mkdir(parents=True, exist_ok=True)
     return Options(Path(script).stem.removeprefix("figure_"), given.quick, folder, given.mnist)
+
+
+def steps_to_align(history: xr.Dataset, level: float = 0.9) -> xr.DataArray:
+    """The first recorded step from which the alignment stays at `level` to the end of the run; else NaN."""
+    below = ~(history.alignment >= level)
+    last_below = history.step.where(below).max("step")
+    return history.step.where(history.step > last_below.fillna(-1)).min("step")

@@ -81,9 +81,7 @@ def gf(
 
 def specgf(d: ArrayLike, lam: ArrayLike, times: ArrayLike, rho0: ArrayLike = 0.01) -> Observables:
     """The exact limit of SpecGD as η → 0, at sorted `times`. It has no reverse-mode derivative."""
-    return _flow(
-        SpectralFlow(ThreeCoordinates(Form())), _cell(d=d, lam=lam, rho0=rho0), jnp.asarray(times, float)
-    )
+    return _flow(SpectralFlow(ThreeCoordinates(Form())), _cell(d=d, lam=lam, rho0=rho0), jnp.asarray(times, float))
 
 
 def loss(
@@ -95,9 +93,7 @@ def loss(
 ) -> Float[Array, ""]:
     """The population loss of W, for Q = I + lam·spike·spikeᵀ with a unit `spike`."""
     with jax.default_matmul_precision("highest"):
-        return observe_matrix(
-            _geometry(teacher, spike, lam), jnp.asarray(w), Cell(d=len(w), noise=noise)
-        ).loss
+        return observe_matrix(_geometry(teacher, spike, lam), jnp.asarray(w), Cell(d=len(w), noise=noise)).loss
 
 
 def gradient(
@@ -115,9 +111,7 @@ def _geometry(teacher: Float[Array, " d"], spike: Float[Array, " d"], lam: Any) 
 def _cell(**numbers: ArrayLike) -> Cell:
     for name, value in numbers.items():
         if jnp.ndim(value):
-            raise ValueError(
-                f"{name} has shape {jnp.shape(value)}; a kernel takes scalars, and jax.vmap maps it"
-            )
+            raise ValueError(f"{name} has shape {jnp.shape(value)}; a kernel takes scalars, and jax.vmap maps it")
     return Cell(**{name: jnp.asarray(value, float) for name, value in numbers.items()})
 
 
@@ -135,9 +129,7 @@ def _recursion(rule: str, form: Form, cell: Cell, steps: int, history: bool) -> 
     limit = dynamics.mass_limit(problem)
 
     def observe(state: State) -> Observables:
-        return Observables(
-            *(jnp.where(state.mass <= limit, x, jnp.nan) for x in dynamics.observe(problem, state))
-        )
+        return Observables(*(jnp.where(state.mass <= limit, x, jnp.nan) for x in dynamics.observe(problem, state)))
 
     def step(state: State, _: None) -> tuple[State, Observables | None]:
         # A diverged cell stands still, so that it sends no NaN into a gradient that is summed over cells.

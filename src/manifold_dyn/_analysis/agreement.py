@@ -43,9 +43,7 @@ def mass_error(first: xr.Dataset, second: xr.Dataset, d: float, lam: float) -> S
 
 
 def _worst(first: xr.Dataset, second: xr.Dataset, scales: dict[str, Series]) -> Series:
-    error = np.max(
-        [np.abs(first[name].values - second[name].values) / size for name, size in scales.items()], axis=0
-    )
+    error = np.max([np.abs(first[name].values - second[name].values) / size for name, size in scales.items()], axis=0)
     both_diverged = first["diverged"].values & second["diverged"].values
     return np.where(both_diverged, np.nan, np.where(np.isnan(error), np.inf, error))
 
@@ -105,8 +103,8 @@ def describe(verdict: Verdict, check: xr.Dataset, dim: str, tolerances: Toleranc
             later = largest(np.abs(check["alignment"].diff("engine").values[0, verdict.departure :]))
             lines += [
                 f"Departure at {dim} {at[verdict.departure]:g}: {CAUSES[verdict.cause]}. This is expected, and no "
-                f"fault of either engine. From there on they differ by up to {largest(error[np.isfinite(error)]):.1e}, and their "
-                f"alignments by up to {later:.1e}."
+                f"fault of either engine. From there on they differ by up to "
+                f"{largest(error[np.isfinite(error)]):.1e}, and their alignments by up to {later:.1e}."
             ]
     what = "Their velocities at" if check.attrs["algorithm"] == "gf" else "Single steps from"
     lines += [

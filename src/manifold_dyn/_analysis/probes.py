@@ -42,13 +42,9 @@ class _FullSize:
             "turn": draws.haar(seed, "lift", m, min(d, m)).T,
         }
 
-    def _dense_lift(
-        self, reduction: Reduction, system: System, shared: Shared
-    ) -> Callable[[Weights], Matrix]:
+    def _dense_lift(self, reduction: Reduction, system: System, shared: Shared) -> Callable[[Weights], Matrix]:
         d = self.ambient.form.d
-        return lambda weights: shared.frame.from_canonical(
-            reduction.lift(shared, system, weights, d) @ shared.turn
-        )
+        return lambda weights: shared.frame.from_canonical(reduction.lift(shared, system, weights, d) @ shared.turn)
 
 
 @dataclass(frozen=True)
@@ -87,9 +83,7 @@ class OneStep(_FullSize):
         def record(state: State, step: Int[Array, ""]) -> Values:
             before = self.ambient.state_at(full, lift(self.reduced.weights(problem, state)))
             if isinstance(state.memory, Momentum):
-                before = before._replace(
-                    memory=_with_momentum(before.memory, lift(state.memory.average), step)
-                )
+                before = before._replace(memory=_with_momentum(before.memory, lift(state.memory.average), step))
             after = self.ambient.step(full, before, None).weights
             gap = after - lift(self.reduced.weights(problem, self.reduced.step(problem, state, None)))
             size = jnp.maximum(jnp.linalg.norm(before.weights), jnp.linalg.norm(after))

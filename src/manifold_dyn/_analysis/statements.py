@@ -147,9 +147,7 @@ def _signal_floor(s: Setting, run: xr.Dataset) -> float:
     return _least(run.a[run.step >= _signal_step(s, run)] / s.signal_floor - 1)
 
 
-def _aligned(
-    s: Setting, run: xr.Dataset, later: xr.DataArray, floor: float, traps: tuple[float, float]
-) -> float:
+def _aligned(s: Setting, run: xr.Dataset, later: xr.DataArray, floor: float, traps: tuple[float, float]) -> float:
     bound = ((traps[0] / (1 + s.lam)) ** 2 + traps[1] ** 2 / (s.d - 2)) / (2 * floor**2)
     # 1 − alignment, without the cancellation that would swamp a bound of 1e-12.
     nuisance = ((run.b**2 + (s.d - 2) * run.c**2) / run.a**2)[later]
@@ -168,7 +166,7 @@ _SMALL_START: Assumption = (lambda s: s.root < s.turning_root, "(d+3λ+2)μ < 1"
 _SMALL_LEVEL: Assumption = (lambda s: s.delta < 1 / 12, "δ < 1/12")
 _LIGHT: Assumption = (lambda s: s.rho0 < s.delta, "ρ₀ < δ")
 _WEAK_SIGNAL: Assumption = (lambda s: s.root**2 < s.delta, "μ < δ")
-_GD_RATE: Assumption = (lambda s: s.eta <= gd_rate(s.lam) * (1 + 1e-12), "η ≤ 1/(16(1+λ))")
+_GD_RATE: Assumption = (lambda s: s.eta <= float(gd_rate(s.lam)) * (1 + 1e-12), "η ≤ 1/(16(1+λ))")
 _GD_BARRIER: Assumption = (lambda s: s.d >= 4 and s.eta <= 1 / 24, "d ≥ 4 and η ≤ 1/24")
 _SMALL_KAPPA: Assumption = (
     lambda s: s.signal_level > max(s.eta, s.root) ** 2,
@@ -227,9 +225,7 @@ STATEMENTS = {
         (_TRAPPED, _SMALL_KAPPA),
         lambda s, run: _hits(s, run, _signal_step(s, run), math.sqrt(s.signal_level)),
     ),
-    "specgd-signal-floor": Statement(
-        "specgd", "from N₂′, a ≥ A = (√A₀ − η)²", (_TRAPPED, _SMALL_KAPPA), _signal_floor
-    ),
+    "specgd-signal-floor": Statement("specgd", "from N₂′, a ≥ A = (√A₀ − η)²", (_TRAPPED, _SMALL_KAPPA), _signal_floor),
     "specgd-alignment": Statement(
         "specgd",
         "from N₂′, 1 − alignment ≤ (C_b²/(1+λ)² + C_c²/(d−2)) / (2A²)",

@@ -25,26 +25,18 @@ def read_algorithms(value: Any) -> tuple[Algorithms, bool]:
     single = isinstance(value, str) or callable(value) or _is_transformation(value)
     if not single and not isinstance(value, Iterable):
         raise TypeError(f"algorithm={value!r} must be a name, an optax optimizer, or several of these")
-    pairs = (
-        value.items()
-        if isinstance(value, Mapping)
-        else [(None, entry) for entry in ([value] if single else value)]
-    )
+    pairs = value.items() if isinstance(value, Mapping) else [(None, entry) for entry in ([value] if single else value)]
     algorithms: Algorithms = {}
     for label, entry in pairs:
         if isinstance(entry, str):
             algorithm: str | Optimizer = read_choice("algorithm", entry, (*OPTIMIZERS, *FLOWS))
             if label not in (None, algorithm):
-                raise ValueError(
-                    f"algorithm {entry!r} cannot be relabelled {label!r}; labels are for optax optimizers"
-                )
-            label = algorithm
+                raise ValueError(f"algorithm {entry!r} cannot be relabelled {label!r}; labels are for optax optimizers")
+            label = str(algorithm)
         else:
             algorithm, label = _own(entry), _own_label(label, entry)
         if label in algorithms:
-            raise ValueError(
-                f"algorithm {label!r} is given twice; a dict gives optax optimizers their own labels"
-            )
+            raise ValueError(f"algorithm {label!r} is given twice; a dict gives optax optimizers their own labels")
         algorithms[label] = algorithm
     if not algorithms:
         raise ValueError("algorithm is empty; give at least one, such as 'gd'")

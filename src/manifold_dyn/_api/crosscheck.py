@@ -20,9 +20,7 @@ from .results import label, warn_of_failures
 _ENGINES = ("reduced", "ambient")
 
 
-def crosscheck(
-    algorithm: Any, *, every: int | None = None, progress: bool = True, **settings: Any
-) -> xr.Dataset:
+def crosscheck(algorithm: Any, *, every: int | None = None, progress: bool = True, **settings: Any) -> xr.Dataset:
     """Run both engines from the same start, with w* and v in random directions, and compare them.
 
     The free runs must agree up to the `departure`, where rounding takes the full matrix its own
@@ -46,21 +44,17 @@ def crosscheck(
     )
     try:
         reduced = Plan(_with(request, engine="reduced"))
-    except ValueError as error:
-        reason = str(error).replace(
-            "engine='reduced' does not cover this run", "there is no reduced run to check"
-        )
+    except ValueError as refusal:
+        reason = str(refusal).replace("engine='reduced' does not cover this run", "there is no reduced run to check")
         raise ValueError(reason.removesuffix("; use engine='auto'")) from None
     ambient = Plan(_with(request, engine="ambient"))
     runs, steps, tolerances = _run_both(reduced, ambient, progress)
 
     dim, name = "time" if request.is_flow else "step", request.fixed["algorithm"]
     off_manifold, step_errors = runs[1]["off_manifold"].values, steps["one_step_error"].values
-    undecided = (
-        steps["undecided"].values if "undecided" in steps and dim == "step" else np.zeros_like(off_manifold)
-    )
+    undecided = steps["undecided"].values if "undecided" in steps and dim == "step" else np.zeros_like(off_manifold)
     if name == "specgf":
-        error = agreement.mass_error(*runs, request.fixed["d"], request.fixed["lam"])
+        error = agreement.mass_error(runs[0], runs[1], request.fixed["d"], request.fixed["lam"])
     else:
         error = agreement.run_error(*runs)
 
@@ -73,9 +67,7 @@ def crosscheck(
 
     verdict = agreement.judge(error, off_manifold, step_errors, undecided, sensitivity, tolerances)
     shared = [name for name in runs[0] if name in runs[1]]
-    check = xr.concat(
-        [run[shared] for run in runs], xr.Variable("engine", np.array(_ENGINES, object)), data_vars="all"
-    )
+    check = xr.concat([run[shared] for run in runs], xr.Variable("engine", np.array(_ENGINES, object)), data_vars="all")
     check = check.assign(
         error=(dim, error),
         off_manifold=(dim, off_manifold),
@@ -93,9 +85,7 @@ def crosscheck(
     warn_of_failures(int((check["status"].isel({dim: -1}) == int(Status.FAILED)).sum()), 2)
     if dim == "step":
         check.attrs["every"] = asked.fixed["every"]
-        check = check.isel(
-            step=((check.step % asked.fixed["every"] == 0) | (check.step == check.step[-1])).values
-        )
+        check = check.isel(step=((check.step % asked.fixed["every"] == 0) | (check.step == check.step[-1])).values)
     return check
 
 
@@ -118,9 +108,7 @@ def _run_both(
     if fixed["algorithm"] == "gf":
         reduced.attach(SameVelocity(dynamics, program.flow))
         solver_error = 100 * max(program.rtol, program.atol, full.rtol, full.atol)
-        tolerances = tolerances._replace(
-            departure=max(tolerances.departure, solver_error), run=max(1e-6, solver_error)
-        )
+        tolerances = tolerances._replace(departure=max(tolerances.departure, solver_error), run=max(1e-6, solver_error))
     elif fixed["algorithm"] == "specgf":
         # A slide has no velocity on the full matrix. Its small step is checked instead, at the same times.
         step = full_route.notes["flow_step"]
@@ -136,9 +124,7 @@ def _run_both(
         small_steps: Any = plans[2].routes[0].program
         plans[2].attach(OneStep(dynamics, small_steps.dynamics, tolerances.step))
         bound = agreement.SMALL_STEP_CONSTANT * step * math.sqrt(fixed["d"] + fixed["lam"])
-        tolerances = tolerances._replace(
-            departure=math.inf, run=bound
-        )  # the bound holds off the manifold too
+        tolerances = tolerances._replace(departure=math.inf, run=bound)  # the bound holds off the manifold too
     else:
         reduced.attach(OneStep(dynamics, program.dynamics, tolerances.step))
 

@@ -54,9 +54,7 @@ _CHECKS = {
         1 << 16,
     ),
     "specgd, full matrix, SVD": _Check("specgd", _SMALL | _AMBIENT | {"polar": "svd"}, {"engine": "reduced"}),
-    "specgd, full matrix, products": _Check(
-        "specgd", _SMALL | _AMBIENT | {"polar": "matmul"}, {"engine": "reduced"}
-    ),
+    "specgd, full matrix, products": _Check("specgd", _SMALL | _AMBIENT | {"polar": "matmul"}, {"engine": "reduced"}),
     "muon, full matrix": _Check("muon", _SMALL | _AMBIENT, {"engine": "reduced"}),
     "gf, full matrix": _Check("gf", _FLOW | _AMBIENT, {"engine": "reduced"}, 1e-6),
     "gd, spectrum": _Check("gd", _POWER_LAW, _AMBIENT),
@@ -64,9 +62,7 @@ _CHECKS = {
     "gd, compressed rows": _Check("gd", _GAUSSIAN, _AMBIENT),
     # Sampling error, not rounding, sets these tolerances.
     "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 8000}, {"batch": None}, 0.05),
-    "gd, sufficient components": _Check(
-        "gd", _SMALL | {"engine": "reduced", "batch": 8000}, {"batch": None}, 0.05
-    ),
+    "gd, sufficient components": _Check("gd", _SMALL | {"engine": "reduced", "batch": 8000}, {"batch": None}, 0.05),
 }
 _FLOAT32_TOLERANCE = 1e-3
 
@@ -103,14 +99,13 @@ def doctor(*, dtype: str | None = None, progress: bool = True) -> xr.Dataset:
     return xr.Dataset(
         {name: ("check", list(values)) for name, values in columns},
         {"check": list(_CHECKS)},
-        provenance("doctor", machine.describe())
-        | {"devices": devices, "dtype": dtype, "free_bytes": machine.memory},
+        provenance("doctor", machine.describe()) | {"devices": devices, "dtype": dtype, "free_bytes": machine.memory},
     )
 
 
 def _measure(check: _Check, dtype: str) -> tuple[float, float]:
     # Label noise does not move a population run, so this axis fills every lane and device with one known answer.
-    settings = check.settings | {
+    settings: dict[str, Any] = check.settings | {
         "noise": np.linspace(0, 1e-6, check.cells),
         "dtype": dtype,
         "progress": False,

@@ -53,17 +53,13 @@ NUMBERS = {
     "noise": Number("Standard deviation σ of the label noise.", 0, 1e12, 0),
     "momentum": Number("Muon's momentum.", 0, 0.999999, 0.95, scope="muon"),
     "ns_steps": Number("Muon's Newton–Schulz steps.", 0, 30, 5, whole=True, scope="muon"),
-    "weight_decay": Number(
-        "Decoupled weight decay: W loses η·weight_decay·W a step.", 0, 1e12, 0, scope="discrete"
-    ),
+    "weight_decay": Number("Decoupled weight decay: W loses η·weight_decay·W a step.", 0, 1e12, 0, scope="discrete"),
     "seed": Number("Seed of the start, the directions and the minibatches.", 0, 2**32 - 1, 0, whole=True),
     "delta": Number("Level δ of the stage times t1a and t2.", 1e-100, 1, 0.05),
     "epsilon": Number("The stage time t2a waits for a mass of 1 − ε.", 0, 1, 0.25),
     "rtol": Number("GF's relative tolerance. [default: by engine and dtype]", 1e-14, 0.1, scope="gf"),
     "atol": Number("GF's absolute tolerance. [default: by engine and dtype]", 1e-30, 0.1, scope="gf"),
-    "max_steps": Number(
-        "GF's solver steps allowed between two times.", 1, 1e9, 50_000, whole=True, scope="gf"
-    ),
+    "max_steps": Number("GF's solver steps allowed between two times.", 1, 1e9, 50_000, whole=True, scope="gf"),
     "flow_step": Number(
         "The SpecGD step that stands in for SpecGF on the full matrix. [default: 0.016/√Tr Q]",
         1e-12,
@@ -74,18 +70,14 @@ NUMBERS = {
 
 EVERY = Number("Record every n-th step, and the last.", 1, 2e9, whole=True, scope="discrete")
 TIMES = Number("Times at which a flow is recorded.", 0, 1e12, scope="flow")
-CHUNK_CELLS = Number(
-    "Most cells in a chunk of a new store. [default: by engine and memory]", 1, 1e9, whole=True
-)
+CHUNK_CELLS = Number("Most cells in a chunk of a new store. [default: by engine and memory]", 1, 1e9, whole=True)
 START = Number("Your own start a0,b0,c0, in place of rho0.", 0, 1e12)
 
 CHOICES = {
     "init": Choice("The start: M₀ a multiple of I, or independent normal entries.", ("stiefel", "gaussian")),
     "engine": Choice("auto takes the smallest exact system.", ("auto", "reduced", "ambient")),
     "dtype": Choice("Working precision.", ("float64", "float32")),
-    "polar": Choice(
-        "Polar factor by SVD or by matrix products; auto: SVD on a CPU.", ("auto", "svd", "matmul")
-    ),
+    "polar": Choice("Polar factor by SVD or by matrix products; auto: SVD on a CPU.", ("auto", "svd", "matmul")),
     "basis": Choice(
         "Coordinates of the ambient engine; auto is random wherever that matters.",
         ("auto", "random", "eigen"),

@@ -104,18 +104,14 @@ class Plan:
             return runner.start(self.grid.whole).result()
 
     def _settings_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
-        values = {
-            name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()
-        }
+        values = {name: value.item() if isinstance(value, np.generic) else value for name, value in point.items()}
         return {**self.request.fixed, **values}
 
     def _labels(self) -> dict[str, np.ndarray]:
         """An axis splits into jobs unless the compiled program takes its values as plain numbers."""
         request = self.request
         corner = {name: values[np.argmax(values != 0)] for name, values in request.axes.items()}
-        routes = [
-            self._route(self._settings_at(corner | {"algorithm": label})) for label in request.algorithms
-        ]
+        routes = [self._route(self._settings_at(corner | {"algorithm": label})) for label in request.algorithms]
         traced = set(Cell._fields) - {"overlap", "weight_decay"} | {"seed"}
         if not all(route.reduction and route.reduction.size.roots for route in routes):
             traced -= {"d", "m", "seed"}
@@ -153,10 +149,8 @@ class Plan:
             if self._probe is not None:
                 fields |= self._probe.random_inputs(cell["seed"], cell["d"])
             if cell["covariance"] != "spiked":
-                fields["spectrum"] = Spectrum(*self._spectrum(cell))
-            return Shared(
-                **jax.tree.map(lambda x: x.astype(self.dtype), fields), seed=np.uint32(cell["seed"])
-            )
+                fields["spectrum"] = Spectrum._make(self._spectrum(cell))
+            return Shared(**jax.tree.map(lambda x: x.astype(self.dtype), fields), seed=np.uint32(cell["seed"]))
 
         if not self.request.is_flow:
             return Job(route.program, self.dtype, numbers, shared, _recorded_steps(cell)), route
@@ -166,9 +160,7 @@ class Plan:
         trace = cell["d"] + cell["lam"] if cell["covariance"] == "spiked" else np.dot(*self._spectrum(cell))
         step = cell.get("flow_step", _FLOW_STEP / math.sqrt(max(trace, cell["d"])))
         if times[-1] / step > NUMBERS["steps"].high:
-            raise ValueError(
-                f"times up to {times[-1]:g} need over 2e9 steps of flow_step={step:g} on the full matrix"
-            )
+            raise ValueError(f"times up to {times[-1]:g} need over 2e9 steps of flow_step={step:g} on the full matrix")
         job = Job(
             route.program,
             self.dtype,
@@ -187,9 +179,7 @@ class Plan:
         cell = {**self.request.fixed, **dict(point)}
         family = FAMILIES[cell["covariance"]]
         size = family.size(cell)
-        _require_memory(
-            f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d"
-        )
+        _require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d")
         values, counts = arrange(family.build(cell), cell.get("teacher"))
         if values[0] < np.finfo(self.dtype).tiny ** 0.5 or values.max() > NUMBERS["lam"].high:
             raise ValueError(
@@ -211,9 +201,7 @@ class Plan:
 
     def _check_workspace(self, route: Route, cell: Mapping[str, Any]) -> None:
         cost = route.program.cost
-        what = f"d={cell['d']}, m={cell.get('m', cell['d'])}" + (
-            f", batch={cell['batch']}" if "batch" in cell else ""
-        )
+        what = f"d={cell['d']}, m={cell.get('m', cell['d'])}" + (f", batch={cell['batch']}" if "batch" in cell else "")
         _require_memory(
             f"one run at {what} on the {route.notes['engine']} engine",
             tile_bytes(cost, 2 if cost.shared else 1, self.dtype),

@@ -39,9 +39,7 @@ class Request:
         return self.axes[name] if name in self.axes else np.atleast_1d(self.fixed[name])
 
 
-def read_request(
-    algorithm: Any, settings: Mapping[str, Any], *, stages: bool, every: Any, grid: bool
-) -> Request:
+def read_request(algorithm: Any, settings: Mapping[str, Any], *, stages: bool, every: Any, grid: bool) -> Request:
     """With `grid`, sequences become axes; without, the run is recorded all along."""
     for name in settings.keys() - set(SETTINGS):
         raise TypeError(unknown("setting", name, SETTINGS))
@@ -112,9 +110,7 @@ def _read_start(value: Any, init: str) -> list[float]:
 def _read_times(value: Any, grid: bool) -> float | list[float]:
     times = read_numbers("times", value, TIMES)
     for index in np.flatnonzero(np.diff(np.atleast_1d(times)) <= 0)[:1]:
-        raise ValueError(
-            f"times must be sorted and increasing, but {times[index + 1]:g} follows {times[index]:g}"
-        )
+        raise ValueError(f"times must be sorted and increasing, but {times[index + 1]:g} follows {times[index]:g}")
     return times.tolist() if grid else np.atleast_1d(times).tolist()
 
 
@@ -123,14 +119,10 @@ def _scopes(algorithms: Algorithms, fixed: Mapping[str, Any]) -> dict[str, str]:
     first, covariance = next(iter(algorithms)), fixed["covariance"]
     scopes = {
         "any": "",
-        "discrete": f"{first} is a flow, which takes times and the population gradient"
-        if first in FLOWS
-        else "",
+        "discrete": f"{first} is a flow, which takes times and the population gradient" if first in FLOWS else "",
         "flow": "" if first in FLOWS else f"{first} takes eta and steps; the flows are {' and '.join(FLOWS)}",
         "drawn": "start gives the initial state" if "start" in fixed else "",
-        "eigenvalues": "under the spiked covariance, overlap places the teacher"
-        if covariance == "spiked"
-        else "",
+        "eigenvalues": "under the spiked covariance, overlap places the teacher" if covariance == "spiked" else "",
     }
     for name in ("spiked", *FAMILIES):
         scopes[name] = "" if name == covariance else f"it belongs to covariance={name!r}, not {covariance!r}"
@@ -160,9 +152,7 @@ def _check_required(request: Request) -> None:
 def _check_together(request: Request) -> None:
     fixed, d = request.fixed, request.values("d")
     if "spectrum" in fixed and np.any(d != sum(fixed["spectrum"]["counts"])):
-        raise ValueError(
-            f"d={d.tolist()} differs from the {sum(fixed['spectrum']['counts'])} eigenvalues of spectrum"
-        )
+        raise ValueError(f"d={d.tolist()} differs from the {sum(fixed['spectrum']['counts'])} eigenvalues of spectrum")
     if fixed["init"] == "stiefel" and request.has("m") and request.values("m").min() < d.max():
         raise ValueError(
             f"m={request.values('m').min()} is below d={d.max()}: a Stiefel start needs m >= d; "
@@ -171,9 +161,7 @@ def _check_together(request: Request) -> None:
     if request.has("teacher"):
         teacher = request.values("teacher")
         if teacher.min() < -d.min() or teacher.max() >= d.min():
-            raise ValueError(
-                f"teacher={teacher.tolist()} must lie from {-d.min()} to {d.min() - 1} at d={d.min()}"
-            )
+            raise ValueError(f"teacher={teacher.tolist()} must lie from {-d.min()} to {d.min() - 1} at d={d.min()}")
     if "every" in fixed and "steps" in request.axes:
         raise ValueError("every cannot go with several values of steps: record the longest run instead")
     if fixed["dtype"] == "float32":

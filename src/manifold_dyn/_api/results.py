@@ -54,9 +54,7 @@ def frame(plan: Plan, kind: str) -> xr.Dataset:
     flat = {name: value for name, value in request.fixed.items() if name not in ("spectrum", "times")}
     if "d" in flat and not request.has("m"):
         flat["m"] = flat["d"]
-    own = {
-        label: fingerprint(entry) for label, entry in request.algorithms.items() if not isinstance(entry, str)
-    }
+    own = {label: fingerprint(entry) for label, entry in request.algorithms.items() if not isinstance(entry, str)}
     attrs = flat | notes | provenance(kind, plan.machine.describe())
     attrs |= {"settings": json.dumps(settings), "axes": json.dumps(list(request.axes))}
     return xr.Dataset(coords=coords, attrs=attrs | ({"optimizers": json.dumps(own)} if own else {}))
@@ -98,9 +96,7 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
     An optax optimizer of your own is stored by its label only: pass it again as `algorithm`.
     """
     if not isinstance(result, xr.Dataset) or "settings" not in result.attrs:
-        raise ValueError(
-            "result has no 'settings' attribute; pass a Dataset that manifold-dyn returned or stored"
-        )
+        raise ValueError("result has no 'settings' attribute; pass a Dataset that manifold-dyn returned or stored")
     axes = json.loads(result.attrs.get("axes", "[]"))
     for name in axes:
         if name not in result.coords:

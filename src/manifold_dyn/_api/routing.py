@@ -40,11 +40,7 @@ def choose_route(algorithm: str | Optimizer, cell: Mapping[str, Any], form: Form
         if cell["engine"] == "reduced":
             raise ValueError(f"engine='reduced' does not cover this run: {reduction}; use engine='auto'")
         reduction = None
-    if (
-        isinstance(reduction, SufficientComponents)
-        and cell["engine"] == "auto"
-        and not _saves_time(reduction)
-    ):
+    if isinstance(reduction, SufficientComponents) and cell["engine"] == "auto" and not _saves_time(reduction):
         reduction = None
     if reduction is None:
         return _ambient_route(algorithm, cell, form, stages)
@@ -58,9 +54,7 @@ def smallest_reduction(algorithm: str | Optimizer, cell: Mapping[str, Any], form
         return "an optax optimizer of your own runs on the full matrix"
     if algorithm not in (*RULES, *FLOWS):
         return f"{algorithm} has no reduced rule" + (
-            ""
-            if OPTIMIZERS[algorithm].equivariant
-            else ", since it acts entry by entry and so depends on the basis"
+            "" if OPTIMIZERS[algorithm].equivariant else ", since it acts entry by entry and so depends on the basis"
         )
     if form.batch:
         return SufficientComponents(form)
@@ -83,9 +77,7 @@ def smallest_reduction(algorithm: str | Optimizer, cell: Mapping[str, Any], form
 
 def ambient_dynamics(algorithm: str | Optimizer, basis: str, form: Form) -> Ambient:
     """For a flow, the recursion that tends to it."""
-    optimizer = (
-        OPTIMIZERS[_RECURSION_OF.get(algorithm, algorithm)] if isinstance(algorithm, str) else algorithm
-    )
+    optimizer = OPTIMIZERS[_RECURSION_OF.get(algorithm, algorithm)] if isinstance(algorithm, str) else algorithm
     # Random directions are free for a spike, but cost d×d products for a whole spectrum.
     needed = not form.classes or not optimizer.equivariant
     return Ambient(optimizer, form, rotated=needed if basis == "auto" else basis == "random")

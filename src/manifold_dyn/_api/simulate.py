@@ -16,9 +16,7 @@ from .request import read_request
 from .results import label, warn_of_failures
 
 
-def simulate(
-    algorithm: Any, *, every: int | None = None, progress: bool = True, **settings: Any
-) -> xr.Dataset:
+def simulate(algorithm: Any, *, every: int | None = None, progress: bool = True, **settings: Any) -> xr.Dataset:
     """Train once, and return a, b, c, mass, loss and alignment over `step`, or over `time` for a flow.
 
     Args:

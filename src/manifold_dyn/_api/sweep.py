@@ -104,9 +104,7 @@ def _read_shard(shard: Any) -> tuple[int, int] | None:
 def _failures(plan: Plan, status: np.ndarray) -> int:
     if not plan.request.is_flow:
         return 0
-    return int(
-        np.count_nonzero((status[..., -1] if plan.request.record_dim else status) == int(Status.FAILED))
-    )
+    return int(np.count_nonzero((status[..., -1] if plan.request.record_dim else status) == int(Status.FAILED)))
 
 
 def _fill_store(
@@ -121,10 +119,8 @@ def _fill_store(
     from .._sweeps.store import Store, create_store  # zarr is slow to import
 
     share, wanted = own_share(shard), frame(plan, "sweep")
-    if overwrite and share.count > 1:
-        raise ValueError(
-            "overwrite cannot go with shards or several hosts: each would erase the others' work"
-        )
+    if overwrite and share.total > 1:
+        raise ValueError("overwrite cannot go with shards or several hosts: each would erase the others' work")
     if overwrite or not is_zarr(path):
         try:
             check_result_destination(path, overwrite)
@@ -150,18 +146,14 @@ def check_same_sweep(path: Path, wanted: xr.Dataset) -> None:
     advice = "choose another name, or pass --overwrite (overwrite=True) to start afresh"
     if RESUMABLE not in found.attrs:
         raise ValueError(f"{path} exists already and is not a sweep that can be resumed; {advice}")
-    stored, asked = (
-        settings_of(result) | {"optimizers": result.attrs.get("optimizers")} for result in (found, wanted)
-    )
+    stored, asked = (settings_of(result) | {"optimizers": result.attrs.get("optimizers")} for result in (found, wanted))
     differences = [
         _difference(name, stored.get(name), asked.get(name))
         for name in stored | asked
         if not _same(stored.get(name), asked.get(name))
     ]
     if differences:
-        raise ValueError(
-            f"{path} holds a different sweep: {'; '.join(differences)}. Use its settings, {advice}"
-        )
+        raise ValueError(f"{path} holds a different sweep: {'; '.join(differences)}. Use its settings, {advice}")
 
 
 def _same(stored: Any, asked: Any) -> bool:

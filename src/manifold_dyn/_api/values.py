@@ -15,9 +15,7 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     if isinstance(value, list | tuple) and any(isinstance(entry, bool) for entry in value):
         raise wrong_type
     try:
-        array = np.asarray(
-            float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value
-        )
+        array = np.asarray(float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value)
     except (ValueError, OverflowError):
         raise wrong_type from None
     if array.dtype.kind not in "fiu":

@@ -50,9 +50,7 @@ def verify(
         reached" within the run; `margin`, positive where there is room; and `unmet`, the
         assumptions that are not met.
     """
-    names = (
-        [algorithm] if isinstance(algorithm, str) or not isinstance(algorithm, Sequence) else list(algorithm)
-    )
+    names = [algorithm] if isinstance(algorithm, str) or not isinstance(algorithm, Sequence) else list(algorithm)
     algorithms = list(dict.fromkeys(read_choice("algorithm", name, _ALGORITHMS) for name in names))
     if not algorithms:
         raise ValueError(f"algorithm is empty; give any of {', '.join(_ALGORITHMS)}")
@@ -103,15 +101,13 @@ def verify(
 def _rate(algorithm: str, cell: dict[str, float]) -> float:
     if algorithm == "gd":
         return cell.get("eta", min(1 / 24, float(gd_rate(cell["lam"]))))
-    return (
-        cell.get("eta", float(specgd_rate(cell["d"], cell["lam"], _KAPPA)))
-        if algorithm == "specgd"
-        else math.nan
-    )
+    return cell.get("eta", float(specgd_rate(cell["d"], cell["lam"], _KAPPA))) if algorithm == "specgd" else math.nan
 
 
 def _run(algorithm: str, setting: Setting, horizon: float, steps: float | None = None) -> xr.Dataset:
-    common = {name: getattr(setting, name) for name in ("d", "lam", "rho0", "delta")} | {"progress": False}
+    common: dict[str, Any] = {name: getattr(setting, name) for name in ("d", "lam", "rho0", "delta")} | {
+        "progress": False
+    }
     if algorithm in ("gd", "specgd"):
         steps = min(math.ceil(horizon / setting.eta), _MOST_STEPS) if steps is None else steps
         return sweep(algorithm, eta=setting.eta, steps=steps, every=1, stages=algorithm == "gd", **common)
@@ -120,17 +116,13 @@ def _run(algorithm: str, setting: Setting, horizon: float, steps: float | None =
         """Dense up to the first landmark, which can be 1e-7, and dense after it."""
         early = min(landmarks[0], horizon / 2) if landmarks[0] > 0 else horizon / 2
         dense = np.r_[np.linspace(0, early, 50), np.geomspace(early, horizon, _FLOW_POINTS // 2)]
-        grid = np.unique(
-            np.r_[dense, np.linspace(0, horizon, 100), [t for t in landmarks if 0 < t <= horizon]]
-        )
+        grid = np.unique(np.r_[dense, np.linspace(0, horizon, 100), [t for t in landmarks if 0 < t <= horizon]])
         # Filled to one length, so that all cells share a compilation.
         spare = np.linspace(grid[-2], grid[-1], _FLOW_POINTS - len(grid) + 2)[1:-1]
         return np.sort(np.r_[grid, spare])
 
     if algorithm == "specgf":
-        return sweep(
-            algorithm, times=times(setting.turning_root - setting.root, setting.signal_time), **common
-        )
+        return sweep(algorithm, times=times(setting.turning_root - setting.root, setting.signal_time), **common)
     escape = float(sweep(algorithm, times=times(0.0), stages=True, **common).t1a)
     run = sweep(algorithm, times=times(escape), stages=True, **common)
     return run.isel(time=(run.status == 0).values)  # a failed solve has warned, and disproves nothing

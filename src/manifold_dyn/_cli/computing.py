@@ -24,8 +24,7 @@ def _compute(name: str, settings: dict[str, Any]) -> "xr.Dataset":
 
     result = getattr(manifold_dyn, name)(**settings)
     click.echo(
-        result.attrs.get("summary")
-        or {"simulate": summaries.of_run, "verify": summaries.of_verify}[name](result)
+        result.attrs.get("summary") or {"simulate": summaries.of_run, "verify": summaries.of_verify}[name](result)
     )
     outputs.write(result)
     return result
@@ -54,9 +53,7 @@ def crosscheck(algorithms: tuple[str, ...], **given: Any) -> int:
 @click.command()
 @_algorithms
 @flags("d", "lam", "eta", "rho0", "delta", "steps")
-@click.option(
-    "--horizon", type=float, metavar="X", help="Check up to this time; a step counts as η. [default: 3]"
-)
+@click.option("--horizon", type=float, metavar="X", help="Check up to this time; a step counts as η. [default: 3]")
 @flags("output", "overwrite", "quiet")
 def verify(algorithms: tuple[str, ...], **given: Any) -> int:
     """Check the paper's statements at your parameters. Exits with 1 if one fails.

@@ -17,9 +17,7 @@ def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"'
-        ) from None
+        raise ValueError(f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"') from None
     settings: dict[str, Any] = {}
     for written, value in content.items():
         key = written.lower().replace("-", "_")

@@ -62,17 +62,12 @@ def keywords(algorithms: Iterable[str], given: dict[str, Any]) -> dict[str, Any]
     """The file's settings under the flags, with every axis spelt out."""
     config = given.pop("config", None)
     words = [
-        word
-        for argument in algorithms
-        for word in ([argument] if _is_toml(argument) else argument.split(","))
-        if word
+        word for argument in algorithms for word in ([argument] if _is_toml(argument) else argument.split(",")) if word
     ]
     files = [word for word in words if _is_toml(word)] + ([config] if config else [])
     if len(files) > 1:
         raise ValueError(f"give one file of settings, not {' and '.join(files)}")
-    settings = (
-        read_config(files[0], ["algorithm", *(key for key in given if key not in _SWITCHES)]) if files else {}
-    )
+    settings = read_config(files[0], ["algorithm", *(key for key in given if key not in _SWITCHES)]) if files else {}
     if given.get("start") is not None:
         settings.pop("rho0", None)
     settings |= {name: value for name, value in given.items() if value is not None}

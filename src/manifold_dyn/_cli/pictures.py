@@ -26,9 +26,7 @@ def draw(
     from .. import plot
 
     if "alignment" not in result:
-        raise ValueError(
-            f"a result of {result.attrs.get('kind')} has no picture; runs, sweeps and cross-checks do"
-        )
+        raise ValueError(f"a result of {result.attrs.get('kind')} has no picture; runs, sweeps and cross-checks do")
     if "agrees" in result and variable is None:
         return plot.crosscheck(result)
     sizes = {dim: size for dim, size in result["alignment"].sizes.items() if size > 1}
@@ -40,13 +38,9 @@ def draw(
     if y or len(set(axes) - {"seed"}) > 1:
         return plot.heatmap(result, variable or "alignment", x=x, y=y)
     if recorded and x is None and axes and sizes[axes[0]] > 7 and axes[0] != "seed":
-        return plot.heatmap(
-            result, variable or "alignment", x="step" if "step" in sizes else "time", y=axes[0]
-        )
+        return plot.heatmap(result, variable or "alignment", x="step" if "step" in sizes else "time", y=axes[0])
     if not axes and not recorded:
-        raise ValueError(
-            "the result has no numeric axis to draw over; sweep one, as in --eta log:1e-4:0.1:32"
-        )
+        raise ValueError("the result has no numeric axis to draw over; sweep one, as in --eta log:1e-4:0.1:32")
     return plot.curves(result, variable or ("loss", "alignment"), x=x)
 
 

@@ -13,9 +13,7 @@ _result = click.argument("path", metavar="RESULT")
 
 @click.command()
 @_result
-@click.option(
-    "-o", "--output", required=True, metavar="FILE", help="The picture: .png, .pdf, .svg, .eps or .jpg."
-)
+@click.option("-o", "--output", required=True, metavar="FILE", help="The picture: .png, .pdf, .svg, .eps or .jpg.")
 @click.option("--variable", metavar="NAME", help="Such as loss or t2. [default: alignment]")
 @click.option("--x", metavar="AXIS", help="The horizontal axis.")
 @click.option("--y", metavar="AXIS", help="The vertical axis of a heatmap.")
@@ -27,9 +25,7 @@ _result = click.argument("path", metavar="RESULT")
 )
 @click.option("--over", metavar="RESULT", help="Lay the run over this one, such as its flow.")
 @flags("overwrite")
-def plot(
-    path: str, output: str, select: tuple[str, ...], over: str | None, overwrite: bool, **choices: Any
-) -> None:
+def plot(path: str, output: str, select: tuple[str, ...], over: str | None, overwrite: bool, **choices: Any) -> None:
     """Draw a stored result, finished or not."""
     picture = pictures.check_picture(output, overwrite)
     from .. import load
@@ -43,7 +39,7 @@ def plot(
             )
         try:
             if result[name].dtype.kind in "fiu":
-                result = result.isel({name: abs(result[name] - float(value)).argmin(name).item()})  # type: ignore[union-attr]
+                result = result.isel({name: abs(result[name] - float(value)).argmin(name).item()})
             else:
                 result = result.sel({name: value})
         except (KeyError, ValueError):
@@ -75,7 +71,5 @@ def config(path: str) -> None:
     result = open_result(as_path("RESULT", path))
     kind = result.attrs.get("kind")
     if kind not in ("run", "sweep", "crosscheck") or "optimizers" in result.attrs:
-        raise ValueError(
-            f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords"
-        )
+        raise ValueError(f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords")
     click.echo(f"# manifold-dyn {kind} --config THIS_FILE\n{config_text(settings_of(result))}", nl=False)

@@ -40,14 +40,10 @@ def of_run(run: xr.Dataset) -> str:
         fate = "diverged" if last["diverged"] else "the solver failed"
         lines += [f"{fate} by {dim} {run[dim].values[np.argmax(run['status'].values > 0)]:g}"]
     times = ((name, run[name].item()) for name in STAGES)
-    lines += [
-        "stages: " + ", ".join(f"{n} not reached" if math.isnan(t) else f"{n} = {t:.9g}" for n, t in times)
-    ]
+    lines += ["stages: " + ", ".join(f"{n} not reached" if math.isnan(t) else f"{n} = {t:.9g}" for n, t in times)]
     if run.sizes.get("event"):
         events = zip(*(run[f"event_{name}"].values for name in ("time", "coordinate", "regime")), strict=True)
-        lines += [
-            table([["event at", "root", "starts"], *([f"{time:.12g}", *rest] for time, *rest in events)])
-        ]
+        lines += [table([["event at", "root", "starts"], *([f"{time:.12g}", *rest] for time, *rest in events)])]
     return "\n".join(lines)
 
 
@@ -79,13 +75,9 @@ def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
             ]
     titles = [*(code.name.lower() for code in Status), f"alignment >= {_ALIGNED}"]
     shown = [
-        column
-        for column, title in enumerate(titles)
-        if title not in ("failed", "pending") or counts[:, column].any()
+        column for column, title in enumerate(titles) if title not in ("failed", "pending") or counts[:, column].any()
     ]
-    rows = [
-        [name, *(f"{row[column]:,}" for column in shown)] for name, row in zip(parts, counts, strict=True)
-    ]
+    rows = [[name, *(f"{row[column]:,}" for column in shown)] for name, row in zip(parts, counts, strict=True)]
     axes = " x ".join(f"{size} {dim}" for dim, size in final["status"].sizes.items()) or "no axes"
     head = f"{final['status'].size:,} cells ({axes}) on {_engine(grid.attrs)}"
     return head + "\n" + table([["", *(titles[column] for column in shown)], *rows]), int(
@@ -95,9 +87,7 @@ def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
 
 def of_status(counts: Mapping[str, int]) -> str:
     total, left = sum(counts.values()), counts["pending"] + counts["damaged"]
-    lines = [
-        f"{total - left:,} of {total:,} cells done ({math.floor(1000 * (total - left) / total) / 10:g}%)"
-    ]
+    lines = [f"{total - left:,} of {total:,} cells done ({math.floor(1000 * (total - left) / total) / 10:g}%)"]
     lines += [table([[name, f"{count:,}"] for name, count in counts.items()])]
     return "\n".join(lines + ["The same sweep again computes the rest."] * bool(left))
 
@@ -108,9 +98,7 @@ def _size(count: float) -> str:
 
 def of_estimate(estimate: Estimate) -> str:
     unit, seconds = next(
-        pair
-        for pair in (("h", 3600), ("min", 60), ("s", 1))
-        if estimate.seconds >= 2 * pair[1] or pair[1] == 1
+        pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if estimate.seconds >= 2 * pair[1] or pair[1] == 1
     )
     return table(
         [
@@ -120,7 +108,8 @@ def of_estimate(estimate: Estimate) -> str:
             ["memory", f"about {_size(estimate.working_bytes)} of arrays while a .zarr store is filled"],
             [
                 "time",
-                f"about {estimate.seconds / seconds:.3g} {unit} in one process, from timing {100 * estimate.sampled_share:.2g}% of the work",
+                f"about {estimate.seconds / seconds:.3g} {unit} in one process, "
+                f"from timing {100 * estimate.sampled_share:.2g}% of the work",
             ],
         ]
     )
@@ -137,17 +126,13 @@ def of_verify(result: xr.Dataset) -> str:
         verdict = ", ".join(f"{count} {word}" if several else word for word, count in counts.items() if count)
         margin = "" if np.isnan(margins).all() else f"{np.nanmin(margins):.3g}"
         rows.append([name, verdict, margin, part["claim"].item()])
-        if unmet := dict.fromkeys(
-            text for entry in part["unmet"].values.ravel() for text in entry.split("; ") if text
-        ):
+        if unmet := dict.fromkeys(text for entry in part["unmet"].values.ravel() for text in entry.split("; ") if text):
             notes.append(f"{name} assumes {'; '.join(unmet)}")
         if several and counts["fails"]:
             worst = part["margin"].fillna(np.inf).argmin(...)
-            at = ", ".join(f"{dim}={part[dim][index].item():g}" for dim, index in worst.items())  # type: ignore[union-attr]
+            at = ", ".join(f"{dim}={part[dim][index].item():g}" for dim, index in worst.items())
             notes.append(f"{name} fails most at {at}")
-    return "\n".join(
-        [table(rows), "μ = ρ₀/(d+λ). An identity holds if its margin is zero up to rounding.", *notes]
-    )
+    return "\n".join([table(rows), "μ = ρ₀/(d+λ). An identity holds if its margin is zero up to rounding.", *notes])
 
 
 def of_doctor(report: xr.Dataset) -> str:
@@ -165,5 +150,5 @@ def of_doctor(report: xr.Dataset) -> str:
                 row["problem"] or f"{row['speed']:.2g}",
             ]
         )
-    head = f"JAX {attrs['jax_version']}, {attrs['dtype']}, {_size(attrs['free_bytes'])} free on each of: {attrs['devices']}"
-    return f"{head}\n{table(rows)}"
+    head = f"JAX {attrs['jax_version']}, {attrs['dtype']}, {_size(attrs['free_bytes'])} free on each of"
+    return f"{head}: {attrs['devices']}\n{table(rows)}"

@@ -19,14 +19,10 @@ from .outputs import take_outputs
 @click.argument("algorithms", nargs=-1, metavar="ALGORITHM...")
 @run_flags
 @click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
-@click.option(
-    "--dry-run", is_flag=True, help="Print cells, engine, memory and a measured time; write nothing."
-)
+@click.option("--dry-run", is_flag=True, help="Print cells, engine, memory and a measured time; write nothing.")
 @flags("chunk_cells")
 @click.option("--shard", metavar="I/N", help="Compute share I of N, counted from 0, of a .zarr output.")
-@click.option(
-    "--coordinator", metavar="HOST:PORT", help="Of jax.distributed. Detected under Slurm and on TPU pods."
-)
+@click.option("--coordinator", metavar="HOST:PORT", help="Of jax.distributed. Detected under Slurm and on TPU pods.")
 @click.option("--num-processes", type=click.IntRange(1), metavar="N", help="With --coordinator.")
 @click.option("--process-id", type=click.IntRange(0), metavar="I", help="With --coordinator; counted from 0.")
 def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given: Any) -> None:
@@ -35,7 +31,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
     Any number may be an axis: 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N. ALGORITHM is as
     in run, and may instead be a TOML file of settings.
     """
-    hosts = tuple(given.pop(name) for name in ("coordinator", "num_processes", "process_id"))
+    hosts = given.pop("coordinator"), given.pop("num_processes"), given.pop("process_id")
     settings, share = keywords(algorithms, given), _shard(shard)
     output, plot = settings.pop("output", None), settings.get("plot")
     store = None if output is None else as_path("output", output)
@@ -44,9 +40,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
     if plot and not _has_axis(settings):
         raise ValueError("--plot needs an axis to draw over, as in --eta log:1e-4:0.1:32")
     # A picture from an earlier run must not block the command that resumes its store.
-    drawn = (
-        store and plot and is_zarr(store) and as_path("plot", plot).is_file() and not settings["overwrite"]
-    )
+    drawn = store and plot and is_zarr(store) and as_path("plot", plot).is_file() and not settings["overwrite"]
     if drawn:
         del settings["plot"]
     outputs = take_outputs(settings)

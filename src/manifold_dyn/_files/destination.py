@@ -40,9 +40,7 @@ def _taken(path: Path) -> ValueError:
 @contextmanager
 def staged(path: Path, overwrite: bool) -> Iterator[Path]:
     """A place to write a file or a folder, which takes the name `path` if the block ends well."""
-    with tempfile.TemporaryDirectory(
-        prefix=".manifold-dyn-", dir=path.parent, ignore_cleanup_errors=True
-    ) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".manifold-dyn-", dir=path.parent, ignore_cleanup_errors=True) as scratch:
         draft = Path(scratch, path.name)
         yield draft
         if path.exists() and not overwrite:

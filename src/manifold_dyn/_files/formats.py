@@ -66,7 +66,5 @@ def open_result(path: Path) -> xr.Dataset:
     if version is None:
         raise ValueError(f"{path} is not a manifold-dyn result: it has no format_version attribute")
     if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it"
-        )
+        raise ValueError(f"{path} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it")
     return result

@@ -25,9 +25,7 @@ def read_spectrum(source: object) -> dict[str, list]:
     elif isinstance(source, Mapping):
         name = "spectrum"
         if set(source) != {"eigenvalues", "counts"}:
-            raise ValueError(
-                f"spectrum has the keys {list(source)}; a mapping needs 'eigenvalues' and 'counts'"
-            )
+            raise ValueError(f"spectrum has the keys {list(source)}; a mapping needs 'eigenvalues' and 'counts'")
         values, counts = _column(name, source["eigenvalues"]), _column("spectrum counts", source["counts"])
         if counts.shape != values.shape or np.any((counts < 1) | (counts % 1 != 0)):
             raise ValueError("spectrum counts must be whole numbers from 1 on, one for each eigenvalue")
@@ -36,9 +34,7 @@ def read_spectrum(source: object) -> dict[str, list]:
         values = _column(name, source)
         counts = np.ones_like(values)
     if counts.sum() < 3:
-        raise ValueError(
-            f"{name} has {counts.sum():.0f} eigenvalues; it needs one for each of d >= 3 dimensions"
-        )
+        raise ValueError(f"{name} has {counts.sum():.0f} eigenvalues; it needs one for each of d >= 3 dimensions")
     if not values.any():
         raise ValueError(f"{name} is all zeros; at least one eigenvalue must be positive")
     distinct, kind = np.unique(values, return_inverse=True)

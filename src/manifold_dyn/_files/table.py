@@ -50,13 +50,9 @@ def read_table(path: Path) -> xr.Dataset:
     frame = pd.read_csv(io.StringIO(read_text(path)), float_precision="round_trip", skip_blank_lines=True)
     frame = frame.rename(columns=lambda name: name.strip().lower()).dropna(how="all")
     rows, stored = content["rows"], content["variables"]
-    missing = [
-        name for name in stored if (name in rows or stored[name]["values"] is None) and name not in frame
-    ]
+    missing = [name for name in stored if (name in rows or stored[name]["values"] is None) and name not in frame]
     if missing:
-        raise ValueError(
-            f"it lacks the column {missing[0]!r}; columns must be separated by commas, under one header"
-        )
+        raise ValueError(f"it lacks the column {missing[0]!r}; columns must be separated by commas, under one header")
     if len(frame) != np.prod(list(rows.values())):
         raise ValueError(f"it has {len(frame)} rows, but {description.name} describes a grid of {rows}")
     for name in frame.select_dtypes(exclude=["number", "bool"]):
@@ -65,13 +61,7 @@ def read_table(path: Path) -> xr.Dataset:
     def column(name: str, dims: list[str], dtype: str) -> xr.Variable:
         values = frame[name].to_numpy()
         if dtype == "bool" and values.dtype != bool:
-            values = (
-                pd.Series(values)
-                .astype(str)
-                .str.lower()
-                .map({"true": 1, "false": 0, "1": 1, "0": 0})
-                .to_numpy()
-            )
+            values = pd.Series(values).astype(str).str.lower().map({"true": 1, "false": 0, "1": 1, "0": 0}).to_numpy()
         if np.dtype(dtype).kind in "bi" and pd.isna(values).any():
             raise ValueError(f"its column {name!r} has empty or unreadable entries")
         full = xr.Variable(list(rows), values.astype(dtype).reshape(list(rows.values())))

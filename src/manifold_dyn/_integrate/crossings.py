@@ -40,7 +40,7 @@ def initial_brackets(holds: Bool[Array, " stages"], y0: PyTree) -> Brackets:
 class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """A solver that keeps Brackets in its state, which diffrax rolls back when it rejects a step."""
 
-    solver: Any
+    solver: Any  # type: ignore[misc]  # equinox declares it as an abstract class variable
     conditions: Conditions
     brackets: Brackets
     origin: Scalar  # the time that this solve calls 0
@@ -59,9 +59,7 @@ class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return self.solver.func(terms, t0, y0, args)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
         inner, old = solver_state
         y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
         new = _newly(old.found, self.conditions(args, y1))
@@ -73,9 +71,7 @@ class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return y1, error, dense, (inner, brackets), result
 
 
-def locate(
-    solver: Any, term: Any, args: Any, conditions: Conditions, brackets: Brackets
-) -> dict[str, Scalar]:
+def locate(solver: Any, term: Any, args: Any, conditions: Conditions, brackets: Brackets) -> dict[str, Scalar]:
     """Each stage time, by repeating its step at shorter lengths; NaN if it was not reached."""
 
     def locate_one(turn: tuple[Scalar, Array], stage: tuple[Array, Brackets]) -> tuple[Any, Scalar]:

@@ -110,7 +110,7 @@ class OdeSolve:
                 values |= probe(arrived, end)
             y = jax.tree.map(lambda new, old: jnp.where(solved, new, old), arrived, y)
             if self.stages:
-                brackets = solution.solver_state[1]  # type: ignore[index]
+                brackets = solution.solver_state[1]
             return (y, status, brackets), with_status(values, status)
 
         y0 = flow.start(problem, shared)

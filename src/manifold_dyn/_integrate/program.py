@@ -29,6 +29,8 @@ class Program(Protocol):
     @property
     def cost(self) -> Cost: ...
 
+    def __hash__(self) -> int: ...
+
     @property
     def discrete(self) -> bool:
         """Whether marks are steps, after any of which a run can pause, or the times of a flow."""

@@ -59,9 +59,7 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: None, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: None, made_jump: Any) -> Any:
         h = _GAMMA * (t1 - t0)
         solve = self.resolvent(args, y0, h)
 
@@ -87,6 +85,4 @@ def _right_aligned(rows: tuple[tuple[float, ...], ...]) -> Float[Array, "6 5"]:
 
 
 def _combine(weights: tuple[Any, ...], trees: tuple[PyTree, ...]) -> PyTree:
-    return jax.tree.map(
-        lambda *leaves: sum(w * leaf for w, leaf in zip(weights, leaves, strict=True)), *trees
-    )
+    return jax.tree.map(lambda *leaves: sum(w * leaf for w, leaf in zip(weights, leaves, strict=True)), *trees)

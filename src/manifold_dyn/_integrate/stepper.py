@@ -91,9 +91,7 @@ class Stepper:
             return lanes.heavy(dynamics.observe)(alive(state), problem, state)
 
         def step(index: Step, state: State) -> State:
-            after = lanes.heavy(dynamics.step)(
-                alive(state), problem, state, self._minibatch(shared, index + 1)
-            )
+            after = lanes.heavy(dynamics.step)(alive(state), problem, state, self._minibatch(shared, index + 1))
             return after._replace(mass=jnp.where(alive(state), after.mass, jnp.nan))
 
         def burst(loop: tuple[Step, Step, _Carry]) -> tuple[Step, Step, _Carry]:

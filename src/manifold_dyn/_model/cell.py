@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .frame import CANONICAL, Frame, Matrix
+from .frame import CANONICAL, Frame
 
 Scalar = Float[Array, ""]
 Number = Any  # a Scalar, or a Python constant that XLA folds away
+Drawn = Any  # a matrix from the seed, or None in a run that does not use it
 
 
 class Cell(NamedTuple):
@@ -44,11 +45,11 @@ class Shared(NamedTuple):
 
     spectrum: Spectrum | None = None  # None for the spiked covariance
     seed: UInt32[Array, ""] | np.uint32 | int = 0  # of the minibatches
-    start: Matrix | None = None  # the random matrix that the start scales
+    start: Drawn = None  # the random matrix that the start scales
     frame: Frame = CANONICAL
     # For a cross-check: the span of a Gaussian start's bulk, and the rotation that makes a lifted W dense.
-    span: Float[Array, "d-2 m"] | None = None
-    turn: Float[Array, "columns m"] | None = None
+    span: Drawn = None  # (d − 2, m)
+    turn: Drawn = None  # (min(d, m), m)
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,7 @@ def sampled_loss_and_gradient(
     return jnp.mean(residual**2), root.times(whitened) * (4 / residual.size)
 
 
-def residuals(
-    projections: Float[Array, "m+1 n"], label_noise: Float[Array, " n"], noise: Number
-) -> Float[Array, " n"]:
+def residuals(projections: Float[Array, "m+1 n"], label_noise: Float[Array, " n"], noise: Number) -> Float[Array, " n"]:
     """f − y, from each input's projections on the columns of W and, last, on the teacher."""
     signs = jnp.ones(len(projections)).at[-1].set(-1)
     return jnp.sum(signs[:, None] * projections**2, axis=0) - noise * label_noise

@@ -18,8 +18,7 @@ def gaussian_scale(cell: Cell) -> Scalar:
     return jnp.sqrt(cell.rho0 / (cell.m * cell.d))
 
 
-def start_matrix(cell: Cell, form: Form, geometry: Geometry, unscaled: Matrix | None) -> Matrix:
-    assert unscaled is not None
+def start_matrix(cell: Cell, form: Form, geometry: Geometry, unscaled: Matrix) -> Matrix:
     if form.init == "gaussian":
         return gaussian_scale(cell) * unscaled
     signal, spike, bulk = start_roots(cell, form, geometry.covariance.trace(), jnp.sum(geometry.teacher**2))

@@ -29,7 +29,7 @@ class ThreeCoordinates(Reduction):
         return jnp.diag(jnp.r_[signal, spike, jnp.atleast_1d(bulk)[_bulk_classes(system, d)]])
 
     def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
-        diagonal, counts = jnp.sum(w**2, axis=1), _bulk(system).count
+        diagonal, counts = jnp.sum(w**2, axis=1), _bulk(system).multiplicity
         totals = jax.ops.segment_sum(diagonal[2:], _bulk_classes(system, len(w)), jnp.size(counts))
         bulk = totals.reshape(jnp.shape(counts)) / counts
         return jnp.sqrt(diagonal[0]), jnp.sqrt(diagonal[1]), jnp.sqrt(bulk)
@@ -50,7 +50,7 @@ class AnySpectrum(ThreeCoordinates):
         return _system(eigenvalues[0], eigenvalues[1], Roots(eigenvalues[2:], counts[2:]))
 
     def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
-        ones = (jnp.ones(()), jnp.ones(()), jnp.ones_like(_bulk(system).count))
+        ones = (jnp.ones(()), jnp.ones(()), jnp.ones_like(_bulk(system).multiplicity))
         teacher_eigenvalue = system.parts[0].mass(ones[0])
         signal, spike, bulk = start_roots(cell, self.form, system.mass(ones), 1 / teacher_eigenvalue)
         return signal, spike, bulk * ones[2]
@@ -68,5 +68,5 @@ def _bulk(system: System) -> Roots:
 
 def _bulk_classes(system: System, d: int) -> Array:
     """For each of the d − 2 bulk directions, the index of its root."""
-    counts = jnp.atleast_1d(_bulk(system).count).astype(int)
+    counts = jnp.atleast_1d(_bulk(system).multiplicity).astype(int)
     return jnp.repeat(jnp.arange(counts.size), counts, total_repeat_length=d - 2)

@@ -101,9 +101,7 @@ def _arrive(problem: Problem, weights: Weights, memory: Any, minibatch: Componen
     if minibatch is None:
         return state
     geometry = sufficient.geometry_of(problem.system)
-    return state._replace(
-        sample=sufficient.loss_and_gradient(geometry, weights[0], minibatch, problem.cell.noise)
-    )
+    return state._replace(sample=sufficient.loss_and_gradient(geometry, weights[0], minibatch, problem.cell.noise))
 
 
 def _snap(x: Float[Array, "..."]) -> Float[Array, "..."]:

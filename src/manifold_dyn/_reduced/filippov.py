@@ -69,12 +69,12 @@ def speed(regime: Code) -> Scalar:
 
 
 def motion(system: System, piece: Piece) -> Motion:
-    """A sliding root gives up half of each gain in mass, count times over, which damps that gain."""
+    """A sliding root gives up half of each gain in mass, once for each direction, which damps that gain."""
     slope, curvature, damping = jnp.zeros(()), jnp.zeros(()), jnp.ones(())
     for part, s, regime in system.each(piece.roots, piece.regimes):
-        slope += 2 * part.count * part.eigenvalue * s * speed(regime)
-        curvature += part.count * part.eigenvalue * speed(regime) ** 2
-        damping += jnp.where(regime == SLIDING, part.count / 2, 0)
+        slope += 2 * part.multiplicity * part.eigenvalue * s * speed(regime)
+        curvature += part.multiplicity * part.eigenvalue * speed(regime) ** 2
+        damping += jnp.where(regime == SLIDING, part.multiplicity / 2, 0)
     return Motion(slope / damping, curvature / damping)
 
 
@@ -97,7 +97,7 @@ def following(system: System, piece: Piece, moving: Motion) -> tuple[Scalar, Pie
     """The length of this piece and the piece after it. The last one has infinite length and follows itself."""
     parts = system.each(piece.roots, piece.tensions, piece.regimes)
     # Slopes lose a factor d to cancellation, so a speed within this of 1 is taken for 1.
-    slack = jnp.minimum(16 * jnp.finfo(piece.time.dtype).eps * (parts[2][0].count + 4), 0.25)
+    slack = jnp.minimum(16 * jnp.finfo(piece.time.dtype).eps * (parts[2][0].multiplicity + 4), 0.25)
     # The mass is at least 1 unless the signal rises, and then spike and bulk cannot reach their surfaces.
     light = (piece.regimes[0] == RISING) | (piece.regimes[0] == PINNED)
     events = [

@@ -86,9 +86,7 @@ class RootFlow(BlockFlow):
 
     def weights(self, problem: Problem, y: Weights) -> Weights:
         logs = zip(y, problem.moving, strict=True)
-        return tuple(
-            jnp.where(moving, jnp.exp(jnp.minimum(log, _LOG_CEILING) / 2), 0) for log, moving in logs
-        )
+        return tuple(jnp.where(moving, jnp.exp(jnp.minimum(log, _LOG_CEILING) / 2), 0) for log, moving in logs)
 
     def velocity(self, problem: Problem, y: Weights) -> Weights:
         return self._rates(problem, y, self._mass(problem, y))

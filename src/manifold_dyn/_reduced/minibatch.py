@@ -32,9 +32,7 @@ def draw_components(key: PRNGKeyArray, form: Form) -> Components:
     return Components(*map(jax.random.normal, jax.random.split(key, 3), shapes))
 
 
-def loss_and_gradient(
-    geometry: Geometry, w: Matrix, drawn: Components, noise: Number
-) -> tuple[Scalar, Matrix]:
+def loss_and_gradient(geometry: Geometry, w: Matrix, drawn: Components, noise: Number) -> tuple[Scalar, Matrix]:
     root, (k, n) = geometry.covariance.root(), drawn.inside.shape
     span, triangle = jnp.linalg.qr(root.times(jnp.hstack([w, geometry.teacher])))
     residual = residuals(triangle.T @ drawn.inside, drawn.label_noise, noise)

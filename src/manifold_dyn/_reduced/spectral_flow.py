@@ -22,7 +22,7 @@ MAX_PIECES = 48  # about twice the most that random starts need; a cell that nee
 
 class _Walk(NamedTuple):
     piece: Piece
-    count: Int32[Array, ""]
+    events: Int32[Array, ""]
     more: Bool[Array, ""]  # the next event may come before the time asked for
 
 
@@ -53,15 +53,15 @@ class SpectralFlow:
         def visit(walk: _Walk, time: Scalar) -> tuple[_Walk, Values]:
             def take_event(walk: _Walk) -> _Walk:
                 length, after = filippov.following(system, walk.piece, filippov.motion(system, walk.piece))
-                more = (walk.piece.time + length <= time) & (walk.count < MAX_PIECES)
+                more = (walk.piece.time + length <= time) & (walk.events < MAX_PIECES)
                 piece = jax.tree.map(lambda new, old: jnp.where(more, new, old), after, walk.piece)
-                return _Walk(piece, walk.count + more, more)
+                return _Walk(piece, walk.events + more, more)
 
             walk = lax.while_loop(lambda walk: lanes.any(walk.more), take_event, walk._replace(more=carry))
             piece = walk.piece
             roots = filippov.roots_after(system, piece, filippov.motion(system, piece), time - piece.time)
             values = system.observe(roots, cell)._asdict()
-            solved = (walk.count < MAX_PIECES) & jnp.isfinite(values["loss"])
+            solved = (walk.events < MAX_PIECES) & jnp.isfinite(values["loss"])
             status = jnp.where(solved, int(Status.FINISHED), int(Status.FAILED))
             return walk, with_status(values, jnp.where(bounded, status, int(Status.DIVERGED)))
 
@@ -97,9 +97,7 @@ def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:
         length, after = filippov.following(system, piece, moving)
 
         def earliest(name: str, wait: Scalar) -> Scalar:
-            return jnp.minimum(
-                found[name], jnp.where((length > 0) & (wait <= length), piece.time + wait, jnp.inf)
-            )
+            return jnp.minimum(found[name], jnp.where((length > 0) & (wait <= length), piece.time + wait, jnp.inf))
 
         # A sliding spike grows for as long as the mass falls.
         peak = jnp.where(moving.slope < 0, -moving.slope / (2 * moving.curvature), 0)

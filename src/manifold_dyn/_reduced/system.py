@@ -21,16 +21,16 @@ Weights = tuple[Float[Array, "..."], ...]
 
 
 class Roots(NamedTuple):
-    """Signed singular values s of W along eigenvectors of Q, each standing for `count` directions."""
+    """Signed singular values s of W along eigenvectors of Q, each standing for `multiplicity` directions."""
 
     eigenvalue: Number
-    count: Number
+    multiplicity: Number
     is_signal: Number = 0.0
     is_spike: Number = 0.0
     teacher_mass: Number = 1.0  # w*ᵀQw*
 
     def mass(self, s: Singular) -> Scalar:
-        return jnp.sum(self.count * self.eigenvalue * s**2)
+        return jnp.sum(self.multiplicity * self.eigenvalue * s**2)
 
     def tension(self, x: Singular, mass: Scalar, target: Number = 1.0) -> Singular:
         """g / 4q at x = s², where g is the eigenvalue of G and q that of Q."""
@@ -47,7 +47,7 @@ class Roots(NamedTuple):
         return jnp.where(gradient > 0, s - length, jnp.where(gradient < 0, s + length, s))
 
     def squares(self, s: Singular) -> Scalar:
-        return jnp.sum(self.count * s**2)
+        return jnp.sum(self.multiplicity * s**2)
 
     def gram_times(self, s: Singular, other: Singular) -> Singular:
         return s**2 * other
@@ -63,8 +63,8 @@ class Roots(NamedTuple):
             mass=self.mass(s),
             teacher_mass=self.is_signal,
             teacher_norm2=self.is_signal / jnp.max(eigenvalue),
-            misfit=jnp.sum(self.count * (self.eigenvalue * x - self.is_signal) ** 2),
-            norm2=jnp.sum(self.count * (x / scale) ** 2),
+            misfit=jnp.sum(self.multiplicity * (self.eigenvalue * x - self.is_signal) ** 2),
+            norm2=jnp.sum(self.multiplicity * (x / scale) ** 2),
         )
 
 
@@ -120,5 +120,5 @@ class System(NamedTuple):
         return observables(Moments(*map(_total, zip(*by_part, strict=True))), scale, cell)
 
 
-def _total(terms: list[Number] | tuple[Number, ...]) -> Scalar:
+def _total(terms: list[Number] | tuple[Number, ...]) -> Number:
     return sum(terms[1:], terms[0])

@@ -17,16 +17,14 @@ from .._model.cell import Cell, Shared
 
 
 class Kernels(NamedTuple):
-    """Cells, flags and carries lead with the axes (tiles, lanes); `shared` and the marks do not."""
+    """Each takes two tuples: arrays that lead with the axes (tiles, lanes), and what all cells share."""
 
-    begin: Callable[[tuple[Cell, Bool[Array, "tiles lanes"]], tuple[Shared]], Any]
-    advance: Callable[[tuple[Cell, Any], tuple[Shared, Real[Array, " marks+1"]]], Any]
+    begin: Callable[..., Any]  # (cell, active), (shared,)
+    advance: Callable[..., Any]  # (cell, carry), (shared, marks)
 
 
 @lru_cache(maxsize=64)
-def compile_program(
-    program: Program, lanes: Lanes, devices: tuple[jax.Device, ...], platform: str
-) -> Kernels:
+def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, ...], platform: str) -> Kernels:
     def begin(cell: Cell, active: Bool[Array, ""], shared: Shared) -> Any:
         return program.begin(cell, shared, active, lanes)
 
@@ -42,9 +40,7 @@ def compile_program(
         if len(devices) > 1:
             tiles = PartitionSpec("tiles")
             mesh = Mesh(np.array(devices), ("tiles",))
-            run = jax.shard_map(
-                run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False
-            )
+            run = jax.shard_map(run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False)
         options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
         return jax.jit(run, compiler_options=options)
 

@@ -96,9 +96,7 @@ def choose_lanes(cost: Cost, cells: int, dtype: str, machine: Machine) -> Lanes:
     if cost.shared:
         # Idle lanes are skipped. With fewer than two, XLA would compile the loop over them away.
         budget = machine.memory // (2 * machine.workers)
-        return Lanes(
-            max(2, _fitting(cost, min(power_of_two(each), _SHARING_LANES), dtype, budget)), in_turn=True
-        )
+        return Lanes(max(2, _fitting(cost, min(power_of_two(each), _SHARING_LANES), dtype, budget)), in_turn=True)
     if cost.numbers <= 3:
         return Lanes(_SCALAR_LANES)
     return Lanes(_SMALL_LANES if cost.numbers <= _SMALL_STATE else 1)

@@ -54,14 +54,13 @@ class Grid:
                 choices.append([np.arange(span.stop - span.start)])
         for positions in itertools.product(*choices):
             firsts = zip(self.axes.items(), block, positions, strict=True)
-            yield Group(
-                self.job({name: axis[span.start + at[0]] for (name, axis), span, at in firsts}), positions
-            )
+            yield Group(self.job({name: axis[span.start + at[0]] for (name, axis), span, at in firsts}), positions)
 
     def chunk_shape(self, cells: int) -> tuple[int, ...]:
         """Even blocks of at most this many cells, long in the axes along which cells share a job."""
         sizes = dict(zip(self.axes, self.shape, strict=True))
-        for name in sorted(reversed(list(self.axes)), key=lambda name: name in self.labels):
+        last_first = list(reversed(sizes))
+        for name in sorted(last_first, key=lambda name: name in self.labels):
             pieces = -(-sizes[name] // max(1, cells))
             sizes[name] = -(-sizes[name] // pieces)
             cells //= sizes[name]

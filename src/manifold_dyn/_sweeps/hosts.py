@@ -15,8 +15,8 @@ _HEARTBEAT_SECONDS = 30
 
 
 class Share(NamedTuple):
-    index: int
-    count: int
+    own: int
+    total: int
     helps_others: bool  # goes on with their chunks once its own are done
 
 
@@ -29,7 +29,7 @@ def own_share(shard: tuple[int, int] | None) -> Share:
 def missing_blocks(store: Store, share: Share) -> list[Block]:
     """This process's own chunks that are still to do, damaged ones included."""
     missing = []
-    for block in store.blocks[share.index :: share.count]:
+    for block in store.blocks[share.own :: share.total]:
         if store.is_written(block):
             if store.is_intact(block):
                 continue
@@ -40,9 +40,7 @@ def missing_blocks(store: Store, share: Share) -> list[Block]:
 
 def work_order(store: Store, share: Share, own: list[Block]) -> Iterator[Block]:
     """Its own chunks, then the others' from their far end: hosts finish together, and outlive one that dies."""
-    others = [
-        store.blocks[(share.index + step) % share.count :: share.count] for step in range(1, share.count)
-    ]
+    others = [store.blocks[(share.own + step) % share.total :: share.total] for step in range(1, share.total)]
     for block in own + [block for theirs in others if share.helps_others for block in reversed(theirs)]:
         if not store.is_written(block):
             yield block

@@ -79,9 +79,7 @@ class Job:
         picked = slice(count) if len(machine.devices) == 1 else np.argsort(order, axis=None)[:count]
 
         def gather(array: jax.Array) -> np.ndarray:
-            return (
-                np.asarray(array).reshape(layout.cells, *array.shape[2:])[picked].copy()
-            )  # frees the padding
+            return np.asarray(array).reshape(layout.cells, *array.shape[2:])[picked].copy()  # frees the padding
 
         pieces = []
         with numerics(self.dtype):
@@ -94,15 +92,9 @@ class Job:
                     kept = slice(None) if keep.all() else keep
                     pieces.append({name: gather(value)[:, kept] for name, value in values.items()})
                 report(count * ((marks[-1] - marks[0]) / self.marks[-1] if self.marks[-1] else 1))
-        joined = (
-            {name: np.hstack([piece[name] for piece in pieces]) for name in values}
-            if pieces[1:]
-            else pieces[0]
-        )
+        joined = {name: np.hstack([piece[name] for piece in pieces]) for name in values} if pieces[1:] else pieces[0]
         times = {name: gather(stage) for name, stage in stages.items()}
-        return joined, {
-            name: np.where(time >= 0, time * self.stage_unit, np.nan) for name, time in times.items()
-        }
+        return joined, {name: np.where(time >= 0, time * self.stage_unit, np.nan) for name, time in times.items()}
 
     def cell(self, varying: Arrays, order: np.ndarray) -> Cell:
         """Every field is an array, swept or not, so that one compilation serves a run and any sweep."""

@@ -71,9 +71,7 @@ class Store:
             if any(isinstance(codec, Crc32cCodec) for codec in array.compressors)
         }
         status = self._arrays["status"]
-        axes = status.ndim - bool(
-            {"step", "time"} & set(getattr(status.metadata, "dimension_names", None) or ())
-        )
+        axes = status.ndim - bool({"step", "time"} & set(getattr(status.metadata, "dimension_names", None) or ()))
         self._chunk = status.chunks[:axes]
         self.blocks = blocks(status.shape[:axes], self._chunk)
 
@@ -128,9 +126,7 @@ class Store:
             elif not self.is_intact(block):
                 counts["damaged"] += cells
             else:
-                counts.update(
-                    count_status(np.asarray(self._arrays["status"][block]).reshape(cells, -1)[:, -1])
-                )
+                counts.update(count_status(np.asarray(self._arrays["status"][block]).reshape(cells, -1)[:, -1]))
         return counts
 
     def _file(self, name: str, block: Block) -> Path:

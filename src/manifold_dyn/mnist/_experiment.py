@@ -91,7 +91,7 @@ def experiment(
             held_out[at] = finals[:, 0]
             chosen[at] = etas[np.lexsort((finals[:, 1], -finals[:, 0]))[0]]  # NaN sorts last
             accuracy[at] = [
-                train(name, chosen[at], seed, *data)[:, 0] for seed, data in zip(seeds, spiked, strict=True)
+                train(name, chosen[at].item(), seed, *data)[:, 0] for seed, data in zip(seeds, spiked, strict=True)
             ]
 
     dims = ("tau", "algorithm")
@@ -159,9 +159,7 @@ def _train(
 
     def score(network: Network) -> Float[Array, " 2"]:
         loss = _loss(network, judge)
-        return jnp.where(
-            jnp.isfinite(loss), jnp.stack([jnp.mean(_margins(network, judge) > 0), loss]), jnp.nan
-        )
+        return jnp.where(jnp.isfinite(loss), jnp.stack([jnp.mean(_margins(network, judge) > 0), loss]), jnp.nan)
 
     def step(state: tuple[Network, Any], _: None) -> tuple[tuple[Network, Any], Float[Array, " 2"]]:
         network, memory = state

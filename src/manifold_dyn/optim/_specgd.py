@@ -38,6 +38,4 @@ def specgd(
     """
     import optax
 
-    return optax.chain(
-        scale_by_polar(method=method, rcond=rcond), optax.scale_by_learning_rate(learning_rate)
-    )
+    return optax.chain(scale_by_polar(method=method, rcond=rcond), optax.scale_by_learning_rate(learning_rate))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -51,14 +52,10 @@ def curves(
         record = record_dim(first)
         x = record if record in numeric else max(numeric, key=lambda dim: (dim != "seed", first.sizes[dim]))
     if x is None or x not in numeric:
-        raise ValueError(
-            f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}"
-        )
+        raise ValueError(f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}")
     result = result.isel({dim: -1 for dim in ("step", "time") if dim in result.dims and dim != x})
     result = result.isel({x: slice(None, None, -(-result.sizes[x] // 100_000))}).sortby(x)
-    lines = combinations(
-        result, [d for d in long_dims(result[variables[0]]) if d not in (x, "seed")], 14, "lines"
-    )
+    lines = combinations(result, [d for d in long_dims(result[variables[0]]) if d not in (x, "seed")], 14, "lines")
     by_algorithm = all(list(point) == ["algorithm"] for point in lines)
     taken = {ALGORITHM_COLOURS.get(point["algorithm"]) for point in lines} if by_algorithm else set()
     spare = itertools.cycle([colour for colour in COLOURS if colour not in taken])
@@ -68,17 +65,17 @@ def curves(
     for index, point in enumerate(lines):
         part = result.sel(point)
         colour = (by_algorithm and ALGORITHM_COLOURS.get(point["algorithm"])) or next(spare)
-        style = {"color": colour, "linestyle": DASHES[index % len(DASHES)], "label": describe(point) or None}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linestyle": DASHES[index % len(DASHES)],
+            "label": describe(point) or None,
+        }
         if len(at) <= _MOST_MARKERS:
             style |= {"marker": "o", "markersize": 3}
         for panel, name in zip(axes.flat, variables, strict=True):
             if x not in part[name].dims:
                 raise ValueError(f"the variable {name!r} does not vary over {x!r}")
-            thin = (
-                {"linewidth": 0.7, "linestyle": "-", "label": None}
-                if name == "sampled_loss" and x == "step"
-                else {}
-            )
+            thin = {"linewidth": 0.7, "linestyle": "-", "label": None} if name == "sampled_loss" and x == "step" else {}
             draw_line(panel, at, part[name], banded=x != "seed", **style | thin)
     for panel, name in zip(axes.flat, variables, strict=True):
         if name in _LOGARITHMIC:
@@ -94,12 +91,8 @@ def curves(
     settings = settings_at(result)
     name = describe({"algorithm": settings["algorithm"]}) if "algorithm" in settings else ""
     seeds = (
-        f"; median and range of {result.sizes['seed']} seeds"
-        if x != "seed" and result.sizes.get("seed", 0) > 1
-        else ""
+        f"; median and range of {result.sizes['seed']} seeds" if x != "seed" and result.sizes.get("seed", 0) > 1 else ""
     )
-    figure.suptitle(
-        ", ".join(filter(None, [name, caption(settings, "steps" if x == "step" else "")])) + seeds
-    )
+    figure.suptitle(", ".join(filter(None, [name, caption(settings, "steps" if x == "step" else "")])) + seeds)
     shared_legend(figure)
     return figure

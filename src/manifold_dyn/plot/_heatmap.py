@@ -17,6 +17,7 @@ from .._status import Status
 from ._series import combinations, long_dims, over_seeds, record_dim, require, settings_at
 from ._style import caption, describe, label_of, panel_grid, set_scale, styled
 
+_COLOUR_MAP = "viridis"
 _MOST_PIXELS = 1024
 _MOST_PANELS = 36
 _MOST_SEED_PANELS = 6
@@ -59,12 +60,12 @@ def heatmap(
     grid = grid.compute().sortby([x, y])
 
     figure, axes = panel_grid(-(-len(panels) // columns), columns, 3.2, 2.9, sharex=True, sharey=True)
-    scale = ScalarMappable(_norm(variable, grid[variable].values.astype(float)), "viridis")
+    norm = _norm(variable, grid[variable].values.astype(float))
     legend: dict[str, Any] = {}
     for index, (panel, point) in enumerate(zip(axes.flat, panels, strict=False)):
         part = grid.sel(point)
         settings = settings_at(part)
-        legend |= _draw_cells(panel, part, variable, x, y, scale, pooled)
+        legend |= _draw_cells(panel, part, variable, x, y, norm, pooled)
         legend |= _draw_rate(panel, settings, x, y, kappa)
         panel.set_title(describe({n: settings[n] for n in ("algorithm", *others) if n in settings}))
         if index >= len(panels) - columns:
@@ -76,18 +77,18 @@ def heatmap(
         spare.set_visible(False)
     final = "" if variable.startswith(("t1", "t2")) or record in (x, y) else "final "
     figure.colorbar(
-        scale, ax=axes, label=final + label_of(variable) + ", median over seeds" * pooled, pad=0.02, aspect=25
+        ScalarMappable(norm, _COLOUR_MAP),
+        ax=axes,
+        label=final + label_of(variable) + ", median over seeds" * pooled,
+        pad=0.02,
+        aspect=25,
     )
     settings = settings_at(grid)
     figure.suptitle(
-        ", ".join(
-            filter(None, [caption(settings), describe({"t": settings["time"]} if "time" in settings else {})])
-        )
+        ", ".join(filter(None, [caption(settings), describe({"t": settings["time"]} if "time" in settings else {})]))
     )
     if legend:
-        figure.legend(
-            legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 * columns)
-        )
+        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 * columns))
     return figure
 
 
@@ -95,13 +96,9 @@ def _choose_axes(values: xr.DataArray, x: str | None, y: str | None) -> tuple[st
     numeric = [dim for dim in long_dims(values) if values[dim].dtype.kind in "fiu"]
     for name, dim in (("x", x), ("y", y)):
         if dim is not None and (dim not in numeric or x == y):
-            raise ValueError(
-                f"{name}={dim!r} must be a numeric axis of the result, once: {', '.join(numeric)}"
-            )
+            raise ValueError(f"{name}={dim!r} must be a numeric axis of the result, once: {', '.join(numeric)}")
     if len(numeric) < 2:
-        raise ValueError(
-            f"a heatmap needs two numeric axes, and this result has {numeric}; plot.curves draws one"
-        )
+        raise ValueError(f"a heatmap needs two numeric axes, and this result has {numeric}; plot.curves draws one")
     free = sorted(
         (dim for dim in numeric if dim not in (x, y)),
         key=lambda dim: {"lam": 0, "eta": 1, "seed": 3}.get(dim, 2),
@@ -122,7 +119,7 @@ def _norm(variable: str, values: Float[np.ndarray, "..."]) -> Normalize:
 
 
 def _draw_cells(
-    panel: Axes, part: xr.Dataset, variable: str, x: str, y: str, scale: ScalarMappable, pooled: bool
+    panel: Axes, part: xr.Dataset, variable: str, x: str, y: str, norm: Normalize, pooled: bool
 ) -> dict[str, Patch]:
     """Returns the legend entries of the kinds of cell that have no value."""
 
@@ -142,20 +139,16 @@ def _draw_cells(
     set_scale(panel, "x", part[x].values)
     set_scale(panel, "y", part[y].values)
     edges = _edges(panel.xaxis, part[x].values), _edges(panel.yaxis, part[y].values)
-    if isinstance(scale.norm, LogNorm):
-        values = values.clip(scale.norm.vmin)  # an exact 0 is the lowest colour, not a hole
+    if isinstance(norm, LogNorm):
+        values = values.clip(norm.vmin or 0)  # an exact 0 is the lowest colour, not a hole
     legend: dict[str, Patch] = {}
     if diverged.any():
         panel.add_patch(Rectangle((0, 0), 1, 1, transform=panel.transAxes, zorder=0, **_HATCHED))
         legend["diverged"] = Patch(**_HATCHED)
-    panel.pcolormesh(
-        *edges, np.ma.masked_invalid(values), norm=scale.norm, cmap=scale.get_cmap(), rasterized=True
-    )
+    panel.pcolormesh(*edges, np.ma.masked_invalid(values), norm=norm, cmap=_COLOUR_MAP, rasterized=True)
     if blank.any():
         colours = ListedColormap(list(_NO_VALUE.values()))
-        panel.pcolormesh(
-            *edges, np.ma.array(kinds, mask=~blank), cmap=colours, vmin=0, vmax=2, rasterized=True
-        )
+        panel.pcolormesh(*edges, np.ma.array(kinds, mask=~blank), cmap=colours, vmin=0, vmax=2, rasterized=True)
         for kind, (name, colour) in enumerate(_NO_VALUE.items()):
             if np.any(kinds[blank] == kind):
                 legend[name] = Patch(facecolor=colour, edgecolor="0.4", linewidth=0.5)
@@ -178,7 +171,8 @@ def _draw_rate(panel: Axes, settings: dict[str, Any], x: str, y: str, kappa: flo
         return {}
     axis = panel.yaxis if x == "eta" else panel.xaxis
     transform = axis.get_transform()
-    along = transform.inverted().transform(np.linspace(*transform.transform(axis.get_view_interval()), 200))
+    low, high = transform.transform(axis.get_view_interval())
+    along = transform.inverted().transform(np.linspace(low, high, 200))
     known = settings | {other: along.clip(0)}
     if "lam" not in known or "d" not in known:
         return {}
@@ -188,7 +182,5 @@ def _draw_rate(panel: Axes, settings: dict[str, Any], x: str, y: str, kappa: flo
         rate, label, dashes = specgd_rate(known["d"], known["lam"], kappa), f"η = {kappa:g}/√(d+λ)", "-."
     points = along, np.broadcast_to(rate, along.shape)
     outline = [patheffects.withStroke(linewidth=2.8, foreground="white")]
-    (line,) = panel.plot(
-        *points[:: -1 if x == "eta" else 1], dashes, color="black", path_effects=outline, label=label
-    )
+    (line,) = panel.plot(*points[:: -1 if x == "eta" else 1], dashes, color="black", path_effects=outline, label=label)
     return {label: line}

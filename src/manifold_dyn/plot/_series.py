@@ -16,9 +16,7 @@ def require(result: object, variables: Sequence[str]) -> None:
     for name in variables:
         if name not in result.data_vars:
             hint = "; stage times need stages=True (--stages)" if name.startswith(("t1", "t2")) else ""
-            raise ValueError(
-                f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{hint}"
-            )
+            raise ValueError(f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{hint}")
         if result[name].dtype.kind not in "fiub":
             raise ValueError(f"the variable {name!r} is text, which cannot be drawn")
 
@@ -33,7 +31,7 @@ def record_dim(result: xr.Dataset | xr.DataArray) -> str | None:
 
 def settings_at(result: xr.Dataset) -> dict[str, Any]:
     """The attributes, with the coordinates that a selection has left with one value."""
-    return result.attrs | {name: coord.item() for name, coord in result.coords.items() if coord.size == 1}
+    return result.attrs | {str(name): coord.item() for name, coord in result.coords.items() if coord.size == 1}
 
 
 def combinations(result: xr.Dataset, dims: Sequence[str], most: int, what: str) -> list[dict[str, Any]]:
@@ -43,9 +41,7 @@ def combinations(result: xr.Dataset, dims: Sequence[str], most: int, what: str) 
             f"{' and '.join(dims)} would make {count} {what}, and at most {most} fit; "
             "select some first, with .sel() or the plot command's --select"
         )
-    return [
-        dict(zip(dims, point, strict=True)) for point in itertools.product(*(result[d].values for d in dims))
-    ]
+    return [dict(zip(dims, point, strict=True)) for point in itertools.product(*(result[d].values for d in dims))]
 
 
 def over_seeds(values: xr.DataArray, quantile: float) -> xr.DataArray:
@@ -84,7 +80,7 @@ def mark_divergence(axes: Axes, x: np.ndarray, result: xr.Dataset, colour: Any) 
 
 def limit_log_range(axes: Axes, decades: float = 14) -> None:
     """A spike that falls to 1e-300 would flatten everything else."""
-    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines] or [[]])
+    values = np.hstack([np.empty(0), *(line.get_ydata() for line in axes.lines)])
     values = values[np.isfinite(values) & (values > 0)]
     if values.size:
         axes.set_yscale("log", nonpositive="clip")
@@ -95,9 +91,7 @@ def shared_legend(figure: Any, columns: int = 6) -> None:
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
-        entries |= {
-            label: handle for handle, label in zip(handles, labels, strict=True) if label not in entries
-        }
+        entries |= {label: handle for handle, label in zip(handles, labels, strict=True) if label not in entries}
     if entries:
         columns = min(columns, len(entries), int(figure.get_figwidth() / 1.25))
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)

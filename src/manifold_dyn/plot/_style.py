@@ -81,12 +81,8 @@ class PaperFigure(Figure):
         return picture.getvalue()
 
 
-def panel_grid(
-    rows: int, columns: int, width: float, height: float, **sharing: Any
-) -> tuple[Figure, np.ndarray]:
-    figure = PaperFigure(
-        figsize=(max(5.4, width * columns + 1.0), height * rows + 0.8), dpi=150, layout="constrained"
-    )
+def panel_grid(rows: int, columns: int, width: float, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    figure = PaperFigure(figsize=(max(5.4, width * columns + 1.0), height * rows + 0.8), dpi=150, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
@@ -109,9 +105,7 @@ def describe(settings: Mapping[str, Any]) -> str:
             words.append(value)
         else:
             whole = abs(value) < 1e6 and value == int(value)
-            words.append(
-                f"{_SYMBOLS.get(name, name.replace('_', ' '))} = {int(value) if whole else f'{value:.3g}'}"
-            )
+            words.append(f"{_SYMBOLS.get(name, name.replace('_', ' '))} = {int(value) if whole else f'{value:.3g}'}")
     return plain(", ".join(words))
 
 
@@ -139,9 +133,7 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "steps",
         "init",
     )
-    shown = {
-        n: attrs[n] for n in (*names, "dtype") if n in attrs and n not in skipped and attrs[n] != usual.get(n)
-    }
+    shown = {n: attrs[n] for n in (*names, "dtype") if n in attrs and n not in skipped and attrs[n] != usual.get(n)}
     return describe(shown | ({"init": "Gaussian start"} if "init" in shown else {}))
 
 

@@ -44,9 +44,7 @@ def trajectory(run: xr.Dataset, *, over: xr.Dataset | None = None, log_time: boo
     for result in (run, run if over is None else over):
         require(result, [*COEFFICIENTS, "loss", "alignment"])
         if record_dim(result) is None:
-            raise ValueError(
-                "a trajectory needs values over step or time; use simulate, or sweep with every=n"
-            )
+            raise ValueError("a trajectory needs values over step or time; use simulate, or sweep with every=n")
     dim = record_dim(run)
     in_time = "time" in (dim, None if over is None else record_dim(over))
     points = combinations(run, [d for d in long_dims(run["a"]) if d not in (dim, "seed")], 6, "columns")
@@ -61,9 +59,7 @@ def trajectory(run: xr.Dataset, *, over: xr.Dataset | None = None, log_time: boo
             draw_line(column[0], x, part[name], label=label_of(name), **style)
         draw_line(column[1], x, part["alignment"], color="black")
         if "sampled_loss" in part:
-            draw_line(
-                column[2], x, part["sampled_loss"], color=COLOURS[4], linewidth=0.6, label="sampled loss"
-            )
+            draw_line(column[2], x, part["sampled_loss"], color=COLOURS[4], linewidth=0.6, label="sampled loss")
         draw_line(column[2], x, part["loss"], color="black")
         limit_log_range(column[0], decades=max(9, 4 + np.log10(settings.get("d", 1))))
         limit_log_range(column[2])
@@ -72,9 +68,7 @@ def trajectory(run: xr.Dataset, *, over: xr.Dataset | None = None, log_time: boo
         _shade_stages(column, part, x, unit)
         _mark_events(column[0], part)
         column[0].set_title(describe({n: settings[n] for n in ("algorithm", *point) if n in settings}))
-        column[2].set_xlabel(
-            "time t = ηk" if in_time and dim == "step" else label_of("time" if in_time else "step")
-        )
+        column[2].set_xlabel("time t = ηk" if in_time and dim == "step" else label_of("time" if in_time else "step"))
         column[2].margins(x=0.01)
         if log_time and np.any(x > 0):
             column[2].set(xscale="log", xlim=(x[x > 0][0], x[-1]))
@@ -90,15 +84,9 @@ def _matching(over: xr.Dataset, point: dict[str, Any]) -> xr.Dataset:
     twins = {"gd": "gf", "specgd": "specgf", "gf": "gd", "specgf": "specgd"}
     for dim in long_dims(over["a"]):
         if dim not in ("step", "time", "seed"):
-            found = [
-                value
-                for value in (point.get(dim), twins.get(point.get(dim, "")))
-                if value in over[dim].values
-            ]
+            found = [value for value in (point.get(dim), twins.get(point.get(dim, ""))) if value in over[dim].values]
             if not found:
-                raise ValueError(
-                    f"over has an axis {dim!r} that does not match the run's; select one value of it"
-                )
+                raise ValueError(f"over has an axis {dim!r} that does not match the run's; select one value of it")
             over = over.sel({dim: found[0]})
     return over
 
@@ -115,14 +103,12 @@ def _clock(result: xr.Dataset, in_time: bool) -> tuple[np.ndarray, float]:
 
 def _draw_underlay(column: np.ndarray, over: xr.Dataset, run_settings: dict[str, Any], in_time: bool) -> None:
     x, settings = _clock(over, in_time)[0], settings_at(over)
-    pale = {"linewidth": 4.5, "alpha": 0.28, "solid_capstyle": "butt"}
+    pale: dict[str, Any] = {"linewidth": 4.5, "alpha": 0.28, "solid_capstyle": "butt"}
     for name, style in COEFFICIENTS.items():
         draw_line(column[0], x, over_seeds(over[name], 0.5), color=style["color"], **pale)
     same = settings.get("algorithm") == run_settings.get("algorithm")
     label = describe(
-        {"engine": f"{settings.get('engine')} engine"}
-        if same
-        else {"algorithm": settings.get("algorithm", "")}
+        {"engine": f"{settings.get('engine')} engine"} if same else {"algorithm": settings.get("algorithm", "")}
     )
     draw_line(column[1], x, over_seeds(over["alignment"], 0.5), color="black", label=label, **pale)
     draw_line(column[2], x, over_seeds(over["loss"], 0.5), color="black", **pale)
@@ -138,9 +124,7 @@ def _shade_stages(column: np.ndarray, part: xr.Dataset, x: np.ndarray, unit: flo
     for label, start, stop, colour in spans:
         if stop > max(start, x[0]):
             for panel in column:
-                panel.axvspan(
-                    max(start, x[0]), stop, color=colour, alpha=0.17, linewidth=0, zorder=0, label=label
-                )
+                panel.axvspan(max(start, x[0]), stop, color=colour, alpha=0.17, linewidth=0, zorder=0, label=label)
 
 
 def _mark_events(panel: Axes, part: xr.Dataset) -> None:

@@ -1,0 +1,1 @@
+"""The sections of scripts/benchmark.py, and the baselines that they run."""

@@ -1,0 +1,129 @@
+"""The same computations, written the way one would without this package."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import solve_ivp
+
+RHO0 = 0.01
+Cells = Float[np.ndarray, " cells"]
+Coefficients = Float[np.ndarray, "3 cells"]
+
+
+def gains(x: Any, d: Any, lam: Any) -> tuple[Any, Any, Any]:
+    a, b, c = x
+    r = a + (1 + lam) * b + (d - 2) * c
+    return 4 * (r + 2 * a - 3), 4 * (1 + lam) * (r + 2 * (1 + lam) * b - 1), 4 * (r + 2 * c - 1)
+
+
+def _recursion(xp: Any, loop: Callable[..., Any], algorithm: str, d: float, steps: int, lam: Any, eta: Any) -> Any:
+    start = RHO0 / (d + lam)
+
+    def gd(_: int, x: Any) -> Any:
+        return tuple(y * (1 - eta * g) ** 2 for y, g in zip(x, gains(x, d, lam), strict=True))
+
+    def specgd(_: int, roots: Any) -> Any:
+        pulls = gains([s * s for s in roots], d, lam)
+        return tuple(xp.abs(s - eta * xp.sign(g * s)) for s, g in zip(roots, pulls, strict=True))
+
+    if algorithm == "gd":
+        return xp.stack(loop(0, steps, gd, (start,) * 3))
+    return xp.stack(loop(0, steps, specgd, (xp.sqrt(start),) * 3)) ** 2
+
+
+def numpy_sweep(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
+    def loop(first: int, last: int, step: Callable[..., Any], state: Any) -> Any:
+        for index in range(first, last):
+            state = step(index, state)
+        return state
+
+    with np.errstate(all="ignore"):
+        return _recursion(np, loop, algorithm, d, steps, lam, eta)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _plain_jax(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Any:
+    return jax.vmap(partial(_recursion, jnp, jax.lax.fori_loop, algorithm, d, steps), out_axes=1)(lam, eta)
+
+
+def jax_sweep(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
+    with jax.enable_x64(True):
+        return np.asarray(_plain_jax(algorithm, d, steps, lam, eta))
+
+
+def compile_c(*flags: str) -> Callable[[str, float, int, Cells, Cells], Coefficients] | None:
+    """None without a compiler that has OpenMP."""
+    compiler = shutil.which("gcc") or shutil.which("cc")
+    if compiler is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(__file__).with_name("kernel.c"), Path(folder, "kernel.so")
+        options = ["-O3", "-march=native", "-fopenmp", "-fno-trapping-math", "-shared", "-fPIC", *flags]
+        if subprocess.run([compiler, *options, source, "-o", target, "-lm"]).returncode:
+            return None
+        kernel = ctypes.CDLL(str(target)).sweep
+    array = np.ctypeslib.ndpointer(float, flags="C")
+    kernel.argtypes = [ctypes.c_int, ctypes.c_long, ctypes.c_long, ctypes.c_double, ctypes.c_double, *[array] * 3]
+
+    def run(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
+        out = np.empty((3, lam.size))
+        kernel(algorithm == "specgd", lam.size, steps, d, RHO0, lam, eta, out)
+        return out
+
+    return run
+
+
+def lsoda(d: float, lam: float, tolerance: float) -> Float[np.ndarray, " 3"]:
+    """GF to t = 1."""
+
+    def field(_: float, x: np.ndarray) -> list[float]:
+        (a, b, c), (g_a, g_b, g_c) = x, gains(x, d, lam)
+        return [-2 * g_a * a, -2 * g_b * b, -2 * g_c * c]
+
+    return solve_ivp(field, (0, 1), [RHO0 / (d + lam)] * 3, "LSODA", rtol=tolerance, atol=1e-6 * tolerance).y[:, -1]
+
+
+def numpy_ambient(algorithm: str, d: int, lam: float, eta: float, steps: int) -> float:
+    """The final a, using Q's structure, with w* and v along the first two axes."""
+    w = np.linalg.qr(np.random.default_rng(0).standard_normal((d, d)))[0] * np.sqrt(RHO0 / (d + lam))
+    for _ in range(steps):
+        qw = w.copy()
+        qw[1] *= 1 + lam
+        inner = w.T @ qw
+        gradient = 8 * (qw @ inner) + 4 * (np.trace(inner) - 1) * qw
+        gradient[0] -= 8 * w[0]
+        if algorithm == "specgd":
+            left, singular, right = np.linalg.svd(gradient)
+            gradient = left * (singular > 1e-14 * singular[0]) @ right
+        w -= eta * gradient
+    return float(w[0] @ w[0])
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def jax_sampled(algorithm: str, d: int, m: int, batch: int, steps: int, lam: float, eta: float) -> Any:
+    """The final mass of one cell that draws its own minibatches."""
+    root = jnp.ones(d).at[1].set(jnp.sqrt(1 + lam))
+
+    def loss(w: Any, x: Any) -> Any:
+        return jnp.mean((jnp.sum((x @ w) ** 2, axis=1) - x[:, 0] ** 2) ** 2)
+
+    def step(w: Any, key: Any) -> tuple[Any, None]:
+        gradient = jax.grad(loss)(w, jax.random.normal(key, (batch, d)) * root)
+        if algorithm == "specgd":
+            left, _, right = jnp.linalg.svd(gradient, full_matrices=False)
+            gradient = left @ right
+        return w - eta * gradient, None
+
+    start = jax.random.normal(jax.random.key(0), (d, m)) * jnp.sqrt(RHO0 / (m * d))
+    w = jax.lax.scan(step, start, jax.random.split(jax.random.key(1), steps))[0]
+    return jnp.sum((root[:, None] * w) ** 2)

@@ -1,0 +1,71 @@
+/* The three-coordinate recursions as one would write them by hand: the baseline of the benchmark. */
+#include <math.h>
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+#define BLOCK 32 /* cells that stay in registers; the number of cells is a multiple of it */
+#define LANES for (int j = 0; j < BLOCK; j++)
+
+/* XLA flushes subnormal numbers. Without this, GD's vanishing spike would slow the baseline unfairly. */
+static unsigned flush_subnormals(void) {
+#if defined(__x86_64__)
+    unsigned before = _mm_getcsr();
+    _mm_setcsr(before | 0x8040);
+    return before;
+#else
+    return 0;
+#endif
+}
+
+static void restore(unsigned before) {
+#if defined(__x86_64__)
+    _mm_setcsr(before);
+#endif
+}
+
+static inline double spectral_step(double s, double g, double eta) {
+    double pull = g * s;
+    return fabs(s - (pull > 0 ? eta : 0) + (pull < 0 ? eta : 0));
+}
+
+void sweep(int spectral, long cells, long steps, double d, double rho0, const double *lam, const double *eta,
+           double *out) {
+#pragma omp parallel for schedule(dynamic, 16)
+    for (long i = 0; i < cells; i += BLOCK) {
+        unsigned before = flush_subnormals();
+        double a[BLOCK], b[BLOCK], c[BLOCK], q[BLOCK], e[BLOCK];
+        LANES {
+            double start = rho0 / (d + lam[i + j]);
+            a[j] = b[j] = c[j] = spectral ? sqrt(start) : start;
+            q[j] = 1 + lam[i + j];
+            e[j] = spectral ? eta[i + j] : 4 * eta[i + j];
+        }
+        if (spectral) {
+            for (long k = 0; k < steps; k++) {
+#pragma omp simd
+                LANES {
+                    double x = a[j] * a[j], y = q[j] * b[j] * b[j], z = c[j] * c[j];
+                    double excess = x + y + (d - 2) * z - 1;
+                    a[j] = spectral_step(a[j], excess + 2 * x - 2, e[j]);
+                    b[j] = spectral_step(b[j], excess + 2 * y, e[j]);
+                    c[j] = spectral_step(c[j], excess + 2 * z, e[j]);
+                }
+            }
+            LANES { a[j] *= a[j], b[j] *= b[j], c[j] *= c[j]; }
+        } else {
+            for (long k = 0; k < steps; k++) {
+#pragma omp simd
+                LANES {
+                    double y = q[j] * b[j], excess = a[j] + y + (d - 2) * c[j] - 1;
+                    double fa = 1 - e[j] * (excess + 2 * a[j] - 2);
+                    double fb = 1 - e[j] * q[j] * (excess + 2 * y);
+                    double fc = 1 - e[j] * (excess + 2 * c[j]);
+                    a[j] *= fa * fa, b[j] *= fb * fb, c[j] *= fc * fc;
+                }
+            }
+        }
+        LANES { out[i + j] = a[j], out[cells + i + j] = b[j], out[2 * cells + i + j] = c[j]; }
+        restore(before);
+    }
+}

@@ -1,0 +1,91 @@
+"""The recursions and flows on (a, b, c)."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+import manifold_dyn as md
+
+from . import baselines
+from .measure import Timed, race, report
+
+LAMS, ETAS = np.geomspace(1, 300, 512), np.geomspace(1e-4, 0.1, 512)
+CELLS = [axis.ravel().copy() for axis in np.meshgrid(LAMS, ETAS, indexing="ij")]
+
+
+def _coefficients(grid: xr.Dataset) -> Float[np.ndarray, "3 cells"]:
+    return np.array([grid[name].values.ravel() for name in "abc"])
+
+
+def _compare(label: str, steps: int, times: dict[str, Timed], targets: dict[str, float | None]) -> None:
+    ours = _coefficients(times["ours"].result)
+    for name, target in targets.items():
+        theirs = times[name].result
+        theirs = np.where(np.abs(theirs).sum(0) <= 1e12, theirs, np.nan)
+        same = np.isclose(ours, theirs, rtol=1e-9, atol=1e-14, equal_nan=True).all(0).mean()
+        # GD is chaotic near its edge, where any two roundings part.
+        assert same > (0.97 if label == "gd" else 0.999), f"{label}: only {same:.2%} of cells equal {name}'s"
+        rates = (ours.shape[1] * steps / times[who].seconds / 1e6 for who in ("ours", name))
+        detail = "{:,.0f} against {:,.0f} million cell-steps/s; ".format(*rates) + f"{same:.1%} of cells equal"
+        report(f"{label}, {steps:,} steps, against {name}", times[name].seconds / times["ours"].seconds, detail, target)
+
+
+def recursions() -> None:
+    kernels = {"C": baselines.compile_c(), "C with 512-bit vectors": baselines.compile_c("-mprefer-vector-width=512")}
+    kernels = {name: kernel for name, kernel in kernels.items() if kernel}
+    if not kernels:
+        print("No C compiler with OpenMP: the C baselines are left out.")
+    for algorithm in ("gd", "specgd"):
+        sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, progress=False)
+        others = kernels | {"plain JAX": baselines.jax_sweep}
+        runs = {name: partial(other, algorithm, 300, 1000, *CELLS) for name, other in others.items()}
+        times = race({"ours": partial(sweep, steps=1000)} | runs, rounds=7)
+        times |= race({"NumPy": partial(baselines.numpy_sweep, algorithm, 300, 1000, *CELLS)}, rounds=1, warm=False)
+        targets = {"C": 0.8, "plain JAX": 1.5, "NumPy": 12}
+        _compare(algorithm, 1000, times, {name: targets.get(name) for name in times if name != "ours"})
+        if "C" in kernels:
+            long = {"ours": partial(sweep, steps=100_000), "C": partial(kernels["C"], algorithm, 300, 100_000, *CELLS)}
+            _compare(algorithm, 100_000, race(long, rounds=1, warm=False), {"C": 1 if algorithm == "gd" else 5})
+
+
+def flows() -> None:
+    axes = {"d": np.geomspace(100, 1e4, 64).round(), "lam": np.geomspace(1, 300, 64)}
+    ours = race({"ours": partial(md.sweep, "gf", **axes, times=1.0, progress=False)})["ours"]
+    sample = ours.result.isel(d=slice(2, None, 5), lam=slice(2, None, 5))
+    cells = [(d, lam) for d in sample.d.values for lam in sample.lam.values]
+
+    def loop(tolerance: float) -> np.ndarray:
+        return np.transpose([baselines.lsoda(d, lam, tolerance) for d, lam in cells])
+
+    truth = loop(1e-13)
+
+    def error(found: np.ndarray) -> float:
+        return np.max(np.abs(found - truth) / (truth + 1e-6))
+
+    our_error = error(_coefficients(sample))
+    assert our_error < 1e-6 and not ours.result.status.any()
+    # The tightest tolerance at which LSODA is still less accurate than we are.
+    tolerance = min((t for t in (1e-8, 1e-9, 1e-10, 1e-11) if error(loop(t)) >= our_error), default=1e-7)
+    theirs = race({"": partial(loop, tolerance)}, rounds=1, warm=False)[""]
+    seconds = theirs.seconds * 64**2 / len(cells)
+    detail = f"{ours.seconds:.2f} s against {seconds:.0f} s (from {len(cells)} cells); "
+    report(
+        "gf, 64 x 64, against LSODA",
+        seconds / ours.seconds,
+        detail + f"errors {our_error:.0e}, {error(theirs.result):.0e}",
+        30,
+    )
+
+    axes = {"d": np.geomspace(100, 1e4, 250).round(), "lam": np.geomspace(1, 300, 400), "progress": False}
+    exact, stepped = (
+        partial(md.sweep, "specgf", **axes, times=1.1),
+        partial(md.sweep, "specgd", **axes, eta=1.1 / 2000, steps=2000),
+    )
+    times = race({"flow": exact, "steps": stepped}, rounds=7)
+    assert np.abs(times["flow"].result.a - times["steps"].result.a).max() < 0.1
+    detail = f"{times['flow'].seconds:.3f} s against {times['steps'].seconds:.3f} s"
+    report(
+        "specgf, 100,000 cells, against 2,000 SpecGD steps", times["steps"].seconds / times["flow"].seconds, detail, 1
+    )

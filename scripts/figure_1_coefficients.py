@@ -1,0 +1,13 @@
+"""a, b, c and r for GD beside SpecGD, the reduced engine over the full matrix."""
+
+from figure_tools import options
+
+import manifold_dyn as md
+
+given = options(__file__, __doc__)
+setting = {"d": 12 if given.quick else 300, "lam": 10, "eta": 1e-3, "steps": 1000, "every": 1, "stages": True}
+reduced = md.sweep(["gd", "specgd"], **setting)
+ambient = md.sweep(["gd", "specgd"], **setting, engine="ambient")
+given.save(md.plot.trajectory(reduced, over=ambient))
+print(reduced[["t1a", "t1", "t2a", "t2"]].to_pandas())
+print(abs(reduced[["a", "b", "c"]] - ambient[["a", "b", "c"]]).max("step").to_pandas())

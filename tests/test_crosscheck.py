@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracles import log_uniform
+
+import manifold_dyn as md
+from manifold_dyn._model import objective
+from manifold_dyn._reduced.system import Roots
+from manifold_dyn._sweeps.compiled import compile_program
+
+SMALL = {"d": 12, "steps": 250}
+
+
+@pytest.mark.parametrize("algorithm", ["gd", "specgd"])
+def test_the_papers_setting(algorithm):
+    check = md.crosscheck(algorithm, d=300, lam=10, eta=1e-3, steps=1200, progress=False)
+    assert check.agrees and check.step_error < 1e-9
+    assert check.a.dims == ("engine", "step") and check.error.dims == check.off_manifold.dims == ("step",)
+    if algorithm == "gd":
+        assert np.isnan(check.departure) and check.error.max() < 1e-12
+    else:
+        assert 990 < check.departure < 1030
+        assert f"Departure at step {check.departure.item():.0f}: rounding errors" in check.summary
+        assert 1e-4 < check.error.max() < 1e-2
+        assert abs(check.alignment.diff("engine")).max() < 1e-6
+
+
+GAUSSIAN = {"init": "gaussian", "m": 4}
+CASES = [
+    ("muon", "three-coordinates", {"m": 20}),
+    *((algorithm, "spectrum", {"covariance": "power-law"}) for algorithm in ("gd", "specgd", "muon")),
+    *((algorithm, "tilted-spike", {}) for algorithm in ("gd", "specgd", "muon")),
+    *((algorithm, "compressed-rows", GAUSSIAN) for algorithm in ("gd", "specgd", "muon")),
+]
+
+
+@pytest.mark.parametrize(("algorithm", "reduction", "fixed"), CASES, ids=[f"{a}-{r}" for a, r, _ in CASES])
+@settings(max_examples=8)
+@given(
+    strength=st.floats(0, 1),
+    overlap=st.sampled_from([-1, -0.3, 0.05, 0.6, 0.95]),
+    eta=log_uniform(3e-4, 3e-2),
+    rho0=log_uniform(1e-3, 2),
+    decay=log_uniform(1e-3, 1),
+    momentum=st.floats(0, 0.99),
+    seed=st.integers(0, 2**32 - 1),
+)
+def test_every_reduction_agrees(algorithm, reduction, fixed, strength, overlap, eta, rho0, decay, momentum, seed):
+    drawn = {"exponent": 2.5 * strength} if reduction == "spectrum" else {"lam": 30 * strength}
+    drawn |= {"overlap": overlap} if reduction in ("tilted-spike", "compressed-rows") else {}
+    drawn |= {"momentum": momentum} if algorithm == "muon" else {}
+    check = md.crosscheck(algorithm, **SMALL, **fixed, **drawn, eta=eta, rho0=rho0, weight_decay=decay, seed=seed)
+    assert check.reduction == reduction
+    assert check.agrees and check.step_error < 1e-9, check.summary
+    assert check.error[:2].max() < 1e-9 and not check.departure < 2
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "fixed"),
+    [("gf", {"covariance": "power-law", "exponent": 1.5}), ("gf", {"lam": 5, "overlap": 0.4}), ("specgf", {"lam": 10})],
+)
+def test_flows_agree(algorithm, fixed):
+    check = md.crosscheck(algorithm, d=12, times=np.linspace(0, 2, 9), **fixed)
+    assert check.agrees and np.isnan(check.departure), check.summary
+    assert check.error.max() < (1e-6 if algorithm == "gf" else 0.05)
+    assert check.a[0, -1] > 0.9
+    np.testing.assert_allclose(check.t2[0], check.t2[1], rtol=1e-6 if algorithm == "gf" else 0.05)
+
+
+def test_a_root_on_zero_is_a_departure_with_its_own_cause():
+    check = md.crosscheck("specgd", d=12, lam=88, eta=5e-3, steps=250)
+    assert check.agrees and check.departure_cause == "zero-gradient", check.summary
+    assert check.departure > 50
+
+
+def test_every_thins_the_output_but_not_the_check():
+    thin, full = (md.crosscheck("specgd", **SMALL, lam=3, eta=7e-3, every=every) for every in (100, None))
+    assert thin.step.values.tolist() == [0, 100, 200, 250]
+    assert (thin.step_error, thin.departure) == (full.step_error, full.departure)
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    compile_program.cache_clear()
+    yield monkeypatch.setattr
+    compile_program.cache_clear()
+
+
+def test_a_wrong_coefficient_in_the_reduced_engine_is_caught(plant, cli):
+    right = Roots.tension
+    plant(Roots, "tension", lambda self, x, *rest: right(self, x, *rest) + 0.1 * self.is_spike * self.eigenvalue * x)
+    status, out, _ = cli("crosscheck specgd --d 12 --lam 10 --eta 1e-3 --steps 250")
+    assert status == 1 and "disagrees" in out
+
+
+def test_a_slightly_wrong_coefficient_in_the_ambient_engine_is_caught(plant, cli):
+    right = objective.population_gradient
+    plant(objective, "population_gradient", lambda geometry, w: right(geometry, w) * (1 + 1e-5))
+    status, out, _ = cli("crosscheck gd --d 12 --lam 10 --eta 1e-3 --steps 250")
+    assert status == 1 and "disagrees" in out

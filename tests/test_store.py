@@ -1,0 +1,122 @@
+import shutil
+
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from oracles import DATA
+
+import manifold_dyn as md
+from manifold_dyn._sweeps.hosts import launched_on_several_hosts
+from manifold_dyn._sweeps.job import Job
+
+SWEEP = {
+    "algorithm": ["gd", "specgd"],
+    "d": 300,
+    "lam": np.geomspace(1, 300, 5),
+    "eta": [1e-3, 1e-2, 0.1],
+    "steps": 300,
+}
+
+
+@pytest.mark.parametrize("more", [{}, {"every": 100, "stages": True}, {"lam": 3, "eta": 1e-3, "algorithm": "gd"}])
+def test_a_store_holds_the_in_memory_sweep(more, tmp_path):
+    expected = md.sweep(**SWEEP | more)
+    stored = md.sweep(**SWEEP | more, output=tmp_path / "s.zarr", chunk_cells=6)
+    xr.testing.assert_identical(stored, expected.assign_attrs(resumable=1))
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "s.zarr"), expected)
+
+
+def test_a_partial_store_opens_plots_and_resumes(tmp_path, monkeypatch):
+    path, expected = tmp_path / "s.zarr", md.sweep(**SWEEP)
+    md.sweep(**SWEEP, output=path, chunk_cells=3, shard=(0, 2))
+    partial = md.load(path)
+    pending = partial.status == 3
+    assert pending.sum() == md.status(path)["pending"] == 15
+    assert partial.diverged.any() and not (partial.diverged & pending).any() and partial.a.where(pending).isnull().all()
+    legend = [text.get_text() for text in md.plot.heatmap(partial).legends[0].texts]
+    assert {"diverged", "not computed yet"} <= set(legend)
+
+    computed, run = [], Job.run
+    monkeypatch.setattr(
+        Job, "run", lambda job, varying, count, *rest: computed.append(count) or run(job, varying, count, *rest)
+    )
+    for _ in range(2):
+        xr.testing.assert_equal(md.sweep(**SWEEP, output=path), expected)
+        assert sum(computed) == 15
+
+
+@pytest.mark.parametrize("damage", ["flipped", "empty", "missing", "cut"])
+def test_damage_is_found_and_repaired(damage, tmp_path):
+    path = tmp_path / "s.zarr"
+    expected = md.sweep(**SWEEP, output=path, chunk_cells=6).load()
+    chunk = path / "loss/c/1/2/0"  # an edge chunk
+    data = chunk.read_bytes()
+    chunk.unlink()
+    if damage != "missing":
+        chunk.write_bytes({"flipped": bytes([data[0] ^ 1]) + data[1:], "empty": b"", "cut": data[:-9]}[damage])
+    assert md.status(path)["damaged"] == 3
+    with pytest.raises(ValueError, match="is damaged.*the same sweep again repairs it"):
+        md.load(path)
+    xr.testing.assert_equal(md.sweep(**SWEEP, output=path), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"steps": 301}, "steps is 300 there and 301 here"),
+        ({"lam": np.geomspace(1, 300, 6)}, "lam is 5 values from 1.0 to 300.0 there and 6 values"),
+        ({"lam": np.linspace(1, 300, 5)}, "lam has other values"),
+        ({"algorithm": ["specgd", "gd"]}, "algorithm is"),
+        ({"stages": True}, "stages is False there and True here"),
+        ({"dtype": "float32", "rho0": 0.1}, "dtype is float64 there.*rho0 is 0.01 there"),
+    ],
+)
+def test_other_settings_are_refused_by_name(change, message, tmp_path):
+    path = tmp_path / "s.zarr"
+    before = md.sweep(**SWEEP, output=path).load()
+    with pytest.raises(ValueError, match=message):
+        md.sweep(**SWEEP | change, output=path)
+    xr.testing.assert_identical(md.load(path), before)
+
+
+def test_overwrite_starts_afresh(tmp_path):
+    md.sweep(**SWEEP, output=tmp_path / "s.zarr")
+    assert md.sweep(**SWEEP | {"steps": 5}, output=tmp_path / "s.zarr", overwrite=True).steps == 5
+
+
+def test_another_optimizer_under_the_same_label_is_refused(tmp_path):
+    settings = {"d": 12, "lam": 1, "steps": 5, "output": tmp_path / "s.zarr", "shard": (1, 2)}  # an empty share
+    for _ in range(2):
+        md.sweep(optax.adam(1e-3), **settings)
+    with pytest.raises(ValueError, match="optimizers is"):
+        md.sweep(optax.adam(2e-3), **settings)
+
+
+def test_a_version_1_store_can_be_resumed(tmp_path):
+    path = shutil.copytree(DATA / "format-1.zarr", tmp_path / "s.zarr")
+    expected = md.load(path)
+    (path / "status/c/1/0/0").unlink()
+    xr.testing.assert_allclose(md.sweep(**md.settings_of(expected), output=path), expected, rtol=1e-9)
+
+
+def test_estimate_reports_without_running_it_all():
+    found = md.estimate("gd", d=300, lam=np.arange(1e4), eta=np.geomspace(1e-7, 1e-6, 10_000), steps=100)
+    assert found[:2] == (10**8, ("reduced (three-coordinates)",))
+    assert found.result_bytes == 50 * 10**8 and found.working_bytes < 5e8 and found.chunks > 100
+    assert found.seconds > 0 and found.sampled_share < 0.1
+
+
+@pytest.mark.parametrize(
+    ("environment", "several"),
+    [
+        ({}, False),
+        ({"SLURM_NTASKS": "4"}, False),  # the batch script itself, not a task under srun
+        ({"SLURM_STEP_NODELIST": "n1", "SLURM_STEP_NUM_TASKS": "1"}, False),
+        ({"SLURM_STEP_NODELIST": "n[1-2]", "SLURM_STEP_NUM_TASKS": "2"}, True),
+        ({"TPU_WORKER_HOSTNAMES": "w0"}, False),
+        ({"TPU_WORKER_HOSTNAMES": "w0,w1"}, True),
+    ],
+)
+def test_clusters_are_recognised(environment, several):
+    assert launched_on_several_hosts(environment) == several
