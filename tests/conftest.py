@@ -3,10 +3,16 @@ import shutil
 import tempfile
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, max_examples=15, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
 
@@ -19,6 +25,23 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="manifold-dyn-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def small_matrices_compile_quickly():
+    """Matrices of under 250 entries take far longer to optimise than to run. All else compiles as shipped."""
+    from manifold_dyn._sweeps import compiled
+
+    shipped = compiled._compiler_options
+
+    def options(program, platform):
+        cost = program.probe.ambient.cost if getattr(program, "probe", None) else program.cost
+        quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+        return quick if 3 < cost.numbers < 250 else shipped(program, platform)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "_compiler_options", options)
+        yield
 
 
 @pytest.fixture

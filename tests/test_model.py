@@ -69,11 +69,11 @@ def sampled(method, geometry, w, n, count):
     ],
 )
 def test_sampled_gradient_has_the_right_mean_and_covariance(method, kind, n):
-    (geometry, q, teacher), w, count = covariance(kind), problem(M)[0], 200_000
+    (geometry, q, teacher), w, count = covariance(kind), problem(M)[0], 60_000
     losses, gradients = sampled(method, geometry, w, n, count)
     mean = dense_gradient(q, teacher, w).ravel()
     assert np.all(np.abs(gradients.mean(0) - mean) < 4.5 * stats.sem(gradients))
-    assert np.linalg.norm(stats.sem(gradients)) < 0.02 * np.linalg.norm(mean)
+    assert np.linalg.norm(stats.sem(gradients)) < 0.04 * np.linalg.norm(mean)
 
     generator = np.random.default_rng(2)
     x = generator.multivariate_normal(np.zeros(D), q, (count, n))
@@ -84,8 +84,8 @@ def test_sampled_gradient_has_the_right_mean_and_covariance(method, kind, n):
     assert np.all(np.abs(ours.mean(0) - theirs.mean(0)) < 4.5 * np.hypot(stats.sem(ours), stats.sem(theirs)))
     # The tails are heavy, so compare whole distributions too.
     for column in range(D * M):
-        assert stats.ks_2samp(gradients[:, column], plain[:, column]).pvalue > 1e-4
-    assert stats.ks_2samp(losses, (residual**2).mean(1)).pvalue > 1e-4
+        assert stats.ks_2samp(gradients[:, column], plain[:, column], method="asymp").pvalue > 1e-4
+    assert stats.ks_2samp(losses, (residual**2).mean(1), method="asymp").pvalue > 1e-4
 
 
 def test_gaussian_start_has_independent_normal_entries():

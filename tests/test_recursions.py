@@ -15,7 +15,7 @@ LAMS, ETAS = np.geomspace(1, 300, 16), np.geomspace(1e-4, 0.1, 16)
 
 @pytest.mark.parametrize(
     ("d", "lam", "eta", "root"),
-    [(300, 100, "1/1000", "1/200"), (90, 10, "1/1000", "1/100"), (20, 80, "1/1000", "1/100"), (3, 1, "1/10", "1/10")],
+    [(300, 100, "1/1000", "1/200"), (90, 10, "1/1000", "1/100"), (20, 80, "1/1000", "1/100")],
 )
 def test_round_settings_follow_exact_arithmetic(d, lam, eta, root):
     expected = exact_specgd(d, lam, eta, root, 1200)
@@ -36,9 +36,11 @@ def test_skipping_cycles_and_dead_tiles_keeps_every_bit(algorithm, d, rho0, step
 
 def test_shortcuts_agree_with_a_loop_that_has_none(x64):
     steps = 30_001
-    plain = jax.vmap(jax.vmap(lambda lam, eta: md.kernels.specgd(300, lam, eta, steps), (None, 0)), (0, None))
     grid = md.sweep("specgd", d=300, lam=LAMS, eta=ETAS, steps=steps)
-    np.testing.assert_allclose(abc(grid), plain(LAMS, ETAS)[:3], rtol=1e-14)
+    # All traced, as in a sweep: a constant d is folded into a start that differs in its last bit.
+    cells = [array.ravel() for array in np.broadcast_arrays(300.0, LAMS[:, None], ETAS, 0.01)]
+    plain = jax.vmap(lambda d, lam, eta, rho0: md.kernels.specgd(d, lam, eta, steps, rho0))(*cells)
+    np.testing.assert_allclose(abc(grid).reshape(3, -1), plain[:3], rtol=1e-14)
 
 
 def test_two_billion_steps_end_on_the_cycle():

@@ -102,7 +102,15 @@ SAMPLED = {"d": 12, "m": 4, "batch": 64, "init": "gaussian", "dtype": "float32",
 
 @pytest.mark.parametrize("engine", ["ambient", "reduced"])
 def test_a_seed_gives_the_same_sampled_run_however_it_is_chunked(engine, tmp_path):
-    settings = SAMPLED | {"engine": engine, "lam": [1, 30], "eta": [1e-3, 1e-2, 3e-2], "seed": [0, 1], "noise": 0.1}
+    settings = SAMPLED | {
+        "d": 40,
+        "m": 12,
+        "engine": engine,
+        "lam": [1, 30],
+        "eta": [1e-3, 1e-2, 3e-2],
+        "seed": [0, 1],
+        "noise": 0.1,
+    }
     whole = md.sweep("specgd", **settings)
     xr.testing.assert_equal(whole, md.sweep("specgd", **settings, chunk_cells=1, output=tmp_path / "s.zarr").load())
     assert (whole.a.diff("seed") != 0).all()

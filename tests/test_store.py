@@ -96,7 +96,7 @@ def test_another_optimizer_under_the_same_label_is_refused(tmp_path):
 def test_a_version_1_store_can_be_resumed(tmp_path):
     path = shutil.copytree(DATA / "format-1.zarr", tmp_path / "s.zarr")
     expected = md.load(path)
-    (path / "status/c/1/0/0").unlink()
+    (path / "status/c/0/0/0").unlink()
     xr.testing.assert_allclose(md.sweep(**md.settings_of(expected), output=path), expected, rtol=1e-9)
 
 

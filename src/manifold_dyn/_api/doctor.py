@@ -23,10 +23,10 @@ class _Check(NamedTuple):
 
 
 _PAPER = {"d": 300, "lam": 10}
-_SMALL = {"d": 24, "lam": 4, "eta": 2e-3, "steps": 60}
-_GAUSSIAN = _SMALL | {"init": "gaussian", "m": 6}
-_POWER_LAW = {"d": 24, "covariance": "power-law", "exponent": 1, "eta": 2e-3, "steps": 60}
-_FLOW = {"d": 24, "lam": 4, "times": 0.3}
+_SMALL = {"d": 12, "lam": 4, "eta": 2e-3, "steps": 60}
+_GAUSSIAN = _SMALL | {"init": "gaussian", "m": 4}
+_POWER_LAW = {"d": 12, "covariance": "power-law", "exponent": 1, "eta": 2e-3, "steps": 60}
+_FLOW = {"d": 12, "lam": 4, "times": 0.3}
 _AMBIENT = {"engine": "ambient"}
 
 # The known values were computed without JAX: in 60-digit arithmetic, by SciPy's Radau, and by SpecGD at η = 2e-9.

@@ -84,7 +84,6 @@ CHOICES = {
     ),
 }
 
-SETTINGS = (*NUMBERS, *CHOICES, "covariance", "spectrum", "times", "start")
 
 _SYNONYMS = {
     "lambda": "lam",
@@ -96,10 +95,15 @@ _SYNONYMS = {
 }
 
 
+def setting_names() -> tuple[str, ...]:
+    return (*NUMBERS, *CHOICES, "covariance", "spectrum", "times", "start")
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not known, with the nearest one that is."""
     known = list(known)
     word = str(name).lower()
-    close = get_close_matches(_SYNONYMS.get(word, word), known, n=1)
+    swapped = [option for option in known if sorted(option) == sorted(word)]
+    close = swapped or get_close_matches(_SYNONYMS.get(word, word), known, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
     return f"unknown {kind} {name!r}; {hint}{'Known' if close else 'known'}: {', '.join(known)}"

@@ -10,7 +10,7 @@ from jaxtyping import Shaped
 from .._files.spectrum import read_spectrum
 from .._model.spectra import FAMILIES
 from .algorithms import Algorithms, read_algorithms
-from .parameters import CHOICES, EVERY, FLOWS, NUMBERS, SETTINGS, START, TIMES, unknown
+from .parameters import CHOICES, EVERY, FLOWS, NUMBERS, START, TIMES, setting_names, unknown
 from .values import read_axis, read_choice, read_flag, read_number, read_numbers
 
 
@@ -41,8 +41,8 @@ class Request:
 
 def read_request(algorithm: Any, settings: Mapping[str, Any], *, stages: bool, every: Any, grid: bool) -> Request:
     """With `grid`, sequences become axes; without, the run is recorded all along."""
-    for name in settings.keys() - set(SETTINGS):
-        raise TypeError(unknown("setting", name, SETTINGS))
+    for name in settings.keys() - set(setting_names()):
+        raise TypeError(unknown("setting", name, setting_names()))
     given = {name: value for name, value in settings.items() if value is not None}
     algorithms, several = read_algorithms(algorithm)
     labels = list(algorithms)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .._api.parameters import CHOICES, CHUNK_CELLS, EVERY, NUMBERS, SETTINGS, START, TIMES, Number
+from .._api.parameters import CHOICES, CHUNK_CELLS, EVERY, NUMBERS, START, TIMES, Number, setting_names
 from .axes import parse_axis
 from .config import read_config
 
@@ -55,7 +55,7 @@ def flags(*names: str) -> Decorator:
 
 
 _FIRST = ("d", "lam", "eta", "steps", "times", "output", "plot", "overwrite", "config", "every")
-run_flags = flags(*dict.fromkeys((*_FIRST, *SETTINGS, "quiet")))
+run_flags = flags(*dict.fromkeys((*_FIRST, *setting_names(), "quiet")))
 
 
 def keywords(algorithms: Iterable[str], given: dict[str, Any]) -> dict[str, Any]:

@@ -41,10 +41,14 @@ def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, .
             tiles = PartitionSpec("tiles")
             mesh = Mesh(np.array(devices), ("tiles",))
             run = jax.shard_map(run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False)
-        options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-        return jax.jit(run, compiler_options=options)
+        return jax.jit(run, compiler_options=_compiler_options(program, platform))
 
     return Kernels(batched(begin, False), batched(advance, platform == "cpu" and program.cost.scalar))
+
+
+def _compiler_options(program: Program, platform: str) -> dict[str, Any]:
+    # XLA stops at 256 bits unless asked; a processor without wider vectors ignores this.
+    return {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
 
 
 def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

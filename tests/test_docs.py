@@ -1,0 +1,88 @@
+"""The examples in the docs run, and print what they say."""
+
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from oracles import ROOT
+
+import manifold_dyn as md
+from manifold_dyn._api.parameters import setting_names
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *languages):
+    return [
+        block for block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M) if block[0] in languages
+    ]
+
+
+def write_study():
+    ((_, text),) = blocks(ROOT / "docs" / "tutorial.md", "toml")
+    Path("study.toml").write_text(text)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.name)
+def test_examples(page, cli, capsys):
+    write_study()
+    names = {}
+    for language, code in blocks(page, "python", "sh"):
+        if language == "python":
+            exec(code, names)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"# prints (.*)", code)
+        else:
+            for line in code.splitlines():
+                assert cli("", *shlex.split(line.removeprefix("manifold-dyn ")))[0] == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_names_every_setting():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in setting_names() if f"`{name}`" not in text] == []
+
+
+SRUN = """#!/bin/bash
+export SLURM_STEP_NODELIST=127.0.0.1 SLURM_STEP_NUM_TASKS=2 SLURM_NTASKS=2 SLURM_JOB_ID=1 SLURM_LOCALID=0
+SLURM_PROCID=1 "$@" &
+SLURM_PROCID=0 "$@" && wait $!
+"""
+
+
+def test_slurm_scripts(cli, tmp_path):
+    write_study()
+    Path("study.toml").write_text(Path("study.toml").read_text() + "chunk_cells = 1024\n")
+    Path("srun").write_text(SRUN)
+    Path("srun").chmod(0o755)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    environment = os.environ | {
+        "PATH": os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]]),
+        "JAX_COORDINATOR_PORT": port,
+        "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
+    }
+    (_, array), (_, hosts) = blocks(ROOT / "docs" / "clusters.md", "bash")
+
+    task = {"SLURM_ARRAY_TASK_ID": "2", "SLURM_ARRAY_TASK_COUNT": "3"}
+    subprocess.run(["bash", "-c", array], env=environment | task, check=True, timeout=200)
+    assert md.status("study.zarr")["pending"] == 6 * 1024
+    done = subprocess.run(
+        ["bash", "-c", hosts.strip() + " --plot s.png"], env=environment, capture_output=True, text=True, timeout=200
+    )
+    assert md.status("study.zarr")["pending"] == 0
+    assert done.returncode == 0 and "is left to process 0" in done.stdout, done.stderr
