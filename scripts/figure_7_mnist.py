@@ -5,7 +5,7 @@ from figure_tools import options
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-sizes = {"steps": 20, "hidden": 8, "rates": [1e-3, 3e-2]} if given.quick else {"seed": range(5)}
+sizes = {"steps": 20, "hidden": 8, "rates": [1e-3, 3e-2]} if given.quick else {"seed": range(3)}
 result = md.mnist.experiment(md.mnist.load_digits(given.mnist), **sizes)
 panels = {f"τ = {tau:g}": result.test_accuracy.sel(tau=tau, drop=True) for tau in result.tau.values}
 figure = md.plot.curves(result.assign(panels), list(panels))

@@ -35,6 +35,7 @@ def nothing_is_computed(monkeypatch):
         ({"lam": [1, 1]}, "lam has a value twice"),
         ({"eta": 0}, "eta=0"),
         ({"eta": 1e-9, "dtype": "float32"}, "lost in the rounding"),
+        ({"start": (1e-50, 1, 1), "dtype": "float32"}, "start=1e-50 is lost"),
         ({"rho0": 0}, "rho0=0"),
         ({"steps": -1}, "steps=-1"),
         ({"seed": 2**32}, "seed=4294967296"),
@@ -121,3 +122,8 @@ def test_a_device_without_float64(monkeypatch):
     monkeypatch.setattr(plan, "local_machine", lambda: machine)
     with pytest.raises(ValueError, match="pass dtype='float32'"):
         md.sweep(**GOOD)
+
+
+def test_a_spectrum_too_steep_for_a_dense_polar_factor_warns():
+    with pytest.raises(RuntimeWarning, match="can lose the signal"):
+        md.sweep(**GOOD | POWER_LAW | {"algorithm": "specgd"}, exponent=3, engine="ambient", dtype="float32")

@@ -6,6 +6,7 @@ from oracles import log_uniform
 
 import manifold_dyn as md
 from manifold_dyn._model import objective
+from manifold_dyn._reduced import filippov
 from manifold_dyn._reduced.system import Roots
 from manifold_dyn._sweeps.compiled import compile_program
 
@@ -92,6 +93,13 @@ def test_a_wrong_coefficient_in_the_reduced_engine_is_caught(plant, cli):
     plant(Roots, "tension", lambda self, x, *rest: right(self, x, *rest) + 0.1 * self.is_spike * self.eigenvalue * x)
     status, out, _ = cli("crosscheck specgd --d 12 --lam 10 --eta 1e-3 --steps 250")
     assert status == 1 and "disagrees" in out
+
+
+def test_a_slightly_wrong_exact_flow_is_caught(plant):
+    right = filippov.speed
+    plant(filippov, "speed", lambda regime: 0.999 * right(regime))
+    check = md.crosscheck("specgf", d=12, lam=10, times=np.linspace(0, 2, 9))
+    assert check.error.max() < check.tolerance and not check.agrees
 
 
 def test_a_slightly_wrong_coefficient_in_the_ambient_engine_is_caught(plant, cli):

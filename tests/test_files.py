@@ -122,6 +122,7 @@ def test_spectrum_file_as_people_save_it(content, tmp_path):
         ("q.txt", b"x\n1\n2\n3", "q.txt, line 1: 'x' is not a number"),
         ("q.txt", b"1\n2\n0,5", "line 3: '0,5' is not a number"),
         ("q.txt", b"1\nnan\n3", "line 2: nan is not finite"),
+        ("q.txt", b"0\n1.0\n2.0\n3.0", "how pandas heads"),
         ("q.txt", b"", "q.txt has 0 eigenvalues"),
         ("q.txt", b"0\n0\n0", "all zeros"),
         ("q.npy", b"\x93NUMPY\x01", "q.npy is not a whole .npy array"),

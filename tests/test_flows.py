@@ -107,8 +107,31 @@ def test_gf_at_the_corners_matches_radau(d, lam):
     np.testing.assert_allclose(abc(run), np.exp(expected.y), rtol=1e-6, atol=1e-16)
     t1a, t1, t2a, t2 = (times[0] for times in expected.t_events)
     np.testing.assert_allclose([run.t1a, run.t2a, run.t2], [t1a, max(t1, t2a), max(t1, t2)], rtol=1e-6)
-    # At λ = 1e6 the spike turns within 1e-11 of its surface, which neither solver resolves to six digits.
-    np.testing.assert_allclose(run.t1, t1, rtol=1e-6 if lam < 1e6 else 1e-3)
+    # At d = 100, λ = 1e6 the spike turns 6e-13 from its surface, where the last bit of log b is 2e-15.
+    np.testing.assert_allclose(run.t1, turning_time(d, lam, start), rtol=1e-3 if (d, lam) == (100, 1e6) else 1e-6)
+
+
+def turning_time(d, lam, start):
+    """With the spike's distance from its surface as the variable, which keeps that distance precise."""
+
+    def field(t, y):
+        a, gap, bulk, spike = y
+        rates = -8 * a * (3 * a + spike + bulk - 3), -8 * bulk * (a + spike + bulk + 2 * bulk / (d - 2) - 1)
+        growth = -8 * (1 + lam) * gap * spike
+        return rates[0], sum(rates) + 3 * growth, rates[1], growth
+
+    def turns(t, y):
+        return y[1]
+
+    turns.terminal = True
+    a, spike, bulk = start[0], (1 + lam) * start[1], (d - 2) * start[2]
+    initial = a, a + 3 * spike + bulk - 1, bulk, spike
+    return solve_ivp(field, (0, 2), initial, "DOP853", events=turns, rtol=1e-13, atol=1e-25).t_events[0][0]
+
+
+def test_a_tiny_start_escapes_on_time_in_a_block_too():
+    settings = {"d": 12, "lam": 5, "rho0": 1e-40, "times": 3 * TIMES}
+    np.testing.assert_allclose(md.sweep("gf", **settings, overlap=1e-300).a, md.simulate("gf", **settings).a, rtol=1e-5)
 
 
 def test_specgf_stage_times_are_those_of_a_fine_recursion():

@@ -9,12 +9,16 @@ from oracles import references
 import manifold_dyn as md
 
 
-@pytest.mark.parametrize("name", ["gd", "gf"])
+@pytest.mark.parametrize("name", ["gd", "gf", "specgf"])
 def test_grad_matches_finite_differences(name, x64):
     def value(point):
         eta, lam, rho0 = point
         # For the flow, η enters through the time t = ηk.
-        state = md.kernels.gd(300, lam, eta, 350, rho0) if name == "gd" else md.kernels.gf(300, lam, 350 * eta, rho0)
+        state = (
+            md.kernels.gd(300, lam, eta, 350, rho0)
+            if name == "gd"
+            else getattr(md.kernels, name)(300, lam, 350 * eta, rho0)
+        )
         return state.alignment + state.loss
 
     point, value = np.array([1e-3, 10, 0.01]), jax.jit(value)
@@ -37,6 +41,17 @@ def test_vmap_marks_a_diverged_cell(x64):
     muon = md.kernels.muon(300, 10, 1e-3, 100, momentum=0.5)
     assert muon.a == pytest.approx(
         md.sweep("muon", d=300, lam=10, eta=1e-3, steps=100, momentum=0.5).a.item(), rel=1e-12
+    )
+
+
+def test_diverged_cells_leave_a_summed_gradient_finite():
+    def total(eta):
+        return jax.numpy.nansum(
+            jax.vmap(lambda lam: md.kernels.gd(300, lam, eta, 30).a)(np.r_[1, np.geomspace(30, 1e4, 200)])
+        )
+
+    assert jax.grad(total)(0.05) == pytest.approx(
+        jax.grad(lambda eta: md.kernels.gd(300, 1, eta, 30).a)(0.05), rel=1e-3
     )
 
 

@@ -76,6 +76,14 @@ def test_degenerate_runs_draw(change):
     assert figure._repr_png_() and ("diverged" in legend(figure)) == ("eta" in change)
 
 
+def test_a_diverging_run_hides_no_other_and_an_early_step_is_not_called_final():
+    runs = md.sweep(["gd", "specgd"], d=300, **AXES, every=1)
+    one = runs.isel(lam=-1, eta=3)
+    assert one.diverged[0, -1] and md.plot.curves(one, "loss").axes[0].get_ylim()[0] < one.loss[1].min()
+    early = md.plot.heatmap(runs.sel(step=100))
+    assert "step = 100" in early.get_suptitle() and early.axes[-1].get_ylabel() == "alignment"
+
+
 def test_labels_stay_text():
     grid = md.sweep(["gd", "specgd"], d=300, **AXES).assign_coords(algorithm=[r"$\nosuch{$", "b"])
     assert md.plot.heatmap(grid)._repr_png_()

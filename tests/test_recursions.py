@@ -47,6 +47,8 @@ def test_two_billion_steps_end_on_the_cycle():
     grid = md.sweep("specgd", d=50, lam=40, eta=0.07, steps=[100, 101, 1_999_999_999, 2_000_000_000])
     np.testing.assert_array_equal(abc(grid)[:, 2:], abc(grid)[:, [1, 0]])
     assert grid.a[0] != grid.a[1]
+    late = md.sweep("specgd", d=50, lam=40, eta=0.07, steps=2e9, stages=True, delta=0.99)
+    assert late.t1 == 1 and np.isnan(late.t2)
 
 
 @pytest.mark.parametrize("algorithm", ["gd", "specgd", "muon"])

@@ -1,4 +1,5 @@
 import shutil
+from contextlib import suppress
 
 import numpy as np
 import optax
@@ -23,7 +24,7 @@ SWEEP = {
 def test_a_store_holds_the_in_memory_sweep(more, tmp_path):
     expected = md.sweep(**SWEEP | more)
     stored = md.sweep(**SWEEP | more, output=tmp_path / "s.zarr", chunk_cells=6)
-    xr.testing.assert_identical(stored, expected.assign_attrs(resumable=1))
+    xr.testing.assert_identical(stored, expected)
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "s.zarr"), expected)
 
 
@@ -80,9 +81,33 @@ def test_other_settings_are_refused_by_name(change, message, tmp_path):
     xr.testing.assert_identical(md.load(path), before)
 
 
-def test_overwrite_starts_afresh(tmp_path):
-    md.sweep(**SWEEP, output=tmp_path / "s.zarr")
+def test_overwrite_starts_afresh_and_changes_no_earlier_result(tmp_path):
+    earlier = md.sweep(**SWEEP, output=tmp_path / "s.zarr")
     assert md.sweep(**SWEEP | {"steps": 5}, output=tmp_path / "s.zarr", overwrite=True).steps == 5
+    xr.testing.assert_equal(earlier, md.sweep(**SWEEP))
+
+
+def test_a_sweep_stops_when_its_store_is_replaced(tmp_path, monkeypatch):
+    path, run = tmp_path / "s.zarr", Job.run
+    md.sweep(**SWEEP | {"rho0": 0.5}, output=tmp_path / "other.zarr", chunk_cells=30, shard=(1, 2))
+
+    def replace_then_run(*arguments):
+        with suppress(OSError):  # once
+            (tmp_path / "other.zarr").rename(tmp_path / "taken")
+            path.rename(tmp_path / "old")
+            (tmp_path / "taken").rename(path)
+        return run(*arguments)
+
+    monkeypatch.setattr(Job, "run", replace_then_run)
+    with pytest.raises(OSError, match="deleted or replaced"):
+        md.sweep(**SWEEP, output=path, chunk_cells=30)
+    assert md.status(path)["pending"] == 30
+
+
+def test_a_copy_made_with_plain_xarray_loads(tmp_path):
+    expected = md.sweep(**SWEEP, output=tmp_path / "s.zarr")
+    xr.open_zarr(tmp_path / "s.zarr").drop_encoding().to_netcdf(tmp_path / "copy.nc")
+    xr.testing.assert_identical(md.load(tmp_path / "copy.nc"), expected)
 
 
 def test_another_optimizer_under_the_same_label_is_refused(tmp_path):

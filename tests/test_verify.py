@@ -12,6 +12,12 @@ def test_every_statement_holds_within_its_assumptions():
     assert result.margin.min() > -1e-6
 
 
+def test_extreme_spikes_fail_nothing_by_rounding_and_say_how_far_they_got():
+    result = md.verify("gd", d=300, lam=1e8, rho0=1e-12, steps=1000)
+    assert (result.verdict == "holds").all()
+    np.testing.assert_allclose(result.until, 1000 / (16 * (1 + 1e8)))
+
+
 def test_a_margin_in_closed_form():
     result = md.verify("specgf", d=300, lam=10).sel(statement="specgf-trapping")
     # c peaks at (1 − a)/(d + 1) or just under it, soon after the first stage.
@@ -32,7 +38,13 @@ def test_each_statement_can_fail(name):
     setting = Setting(300, 10, 0.01, 0.05, 1e-3)
     run = verify._run(statement.algorithm, setting, 3.0)
     assert decide(statement, setting, run)[0] == "holds"
-    spoilt = run.assign(a=run.a * 0.5, b=run.b * (1000 if "alignment" in name else 2))
+    spoilt = (
+        run.assign(b=run.b * 1000)
+        if "trapping" in name or "alignment" in name
+        else run.assign(a=run.a / 2, b=run.b * 2)
+    )
+    if name == "specgd-signal-floor":
+        spoilt = run.assign(a=run.a.where(run.step < 2000, 0.1))
     assert decide(statement, setting, spoilt)[0] == "fails"
 
 

@@ -80,8 +80,9 @@ def gf(
 
 
 def specgf(d: ArrayLike, lam: ArrayLike, times: ArrayLike, rho0: ArrayLike = 0.01) -> Observables:
-    """The exact limit of SpecGD as η → 0, at sorted `times`. It has no reverse-mode derivative."""
-    return _flow(SpectralFlow(ThreeCoordinates(Form())), _cell(d=d, lam=lam, rho0=rho0), jnp.asarray(times, float))
+    """The exact limit of SpecGD as η → 0, at sorted `times`."""
+    cell = _cell(d=d, lam=lam, rho0=rho0)
+    return _specgf(jnp.stack([cell.d, cell.lam, cell.rho0]), jnp.asarray(times, float))
 
 
 def loss(
@@ -128,14 +129,18 @@ def _recursion(rule: str, form: Form, cell: Cell, steps: int, history: bool) -> 
     problem = dynamics.prepare(cell, Shared())
     limit = dynamics.mass_limit(problem)
 
+    def blanked(state: State) -> State:
+        """Nothing is computed from a diverged state: it would send NaN into a gradient summed over cells."""
+        return jax.tree.map(lambda x: jnp.where(state.mass <= limit, x, 0.5), state)
+
     def observe(state: State) -> Observables:
-        return Observables(*(jnp.where(state.mass <= limit, x, jnp.nan) for x in dynamics.observe(problem, state)))
+        values = dynamics.observe(problem, blanked(state))
+        return Observables(*(jnp.where(state.mass <= limit, x, jnp.nan) for x in values))
 
     def step(state: State, _: None) -> tuple[State, Observables | None]:
-        # A diverged cell stands still, so that it sends no NaN into a gradient that is summed over cells.
-        after = dynamics.step(problem, state, None)
-        kept = jax.tree.map(lambda new, old: jnp.where(state.mass <= limit, new, old), after, state)
-        return kept, observe(state) if history else None
+        after = dynamics.step(problem, blanked(state), None)
+        after = after._replace(mass=jnp.where(state.mass <= limit, after.mass, jnp.nan))
+        return after, observe(state) if history else None
 
     state, past = lax.scan(step, dynamics.start(problem, Shared(), None), length=steps)
     return jax.tree.map(jnp.append, past, observe(state)) if history else observe(state)
@@ -145,3 +150,19 @@ def _recursion(rule: str, form: Form, cell: Cell, steps: int, history: bool) -> 
 def _flow(program: Program, cell: Cell, times: Float[Array, "*times"]) -> Observables:
     values = program.advance(cell, Shared(), jnp.asarray(True), jnp.append(0.0, times), Lanes())[1]
     return Observables(*(values[name].reshape(times.shape) for name in Observables._fields))
+
+
+def _solve_specgf(numbers: Float[Array, " 3"], times: Float[Array, "*times"]) -> Observables:
+    return _flow(SpectralFlow(ThreeCoordinates(Form())), Cell(numbers[0], numbers[1], rho0=numbers[2]), times)
+
+
+_specgf = jax.custom_jvp(_solve_specgf)
+
+
+@_specgf.defjvp
+def _specgf_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Observables, Observables]:
+    """The loop over events has no reverse mode, so its small Jacobian is taken forwards and then applied."""
+    numbers, times = primals
+    values, rates = jax.jvp(partial(_solve_specgf, numbers), (times,), (jnp.ones_like(times),))
+    slopes = jax.jacfwd(_solve_specgf)(numbers, times)
+    return values, jax.tree.map(lambda slope, rate: (slope * tangents[0]).sum(-1) + rate * tangents[1], slopes, rates)

@@ -18,6 +18,7 @@ from .dynamics import Ambient, Problem
 class AmbientGradientFlow:
     descent: Ambient  # GD, which has the same problem and the same start
     tolerances: ClassVar = MATRIX_TOLERANCES
+    in_logs: ClassVar[bool] = False
 
     @property
     def cost(self) -> Cost:

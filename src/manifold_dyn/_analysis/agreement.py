@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from .._status import Status
+
 Series = Float[np.ndarray, " records"]
 
 
@@ -14,6 +16,7 @@ class Tolerances(NamedTuple):
     departure: float  # of off_manifold
     run: float  # of the free-running error
     step: float
+    limit: float = np.inf  # of SpecGF against a very fine reduced SpecGD
 
 
 TOLERANCES = {"float64": Tolerances(1e-8, 1e-8, 1e-9), "float32": Tolerances(1e-3, 1e-3, 1e-4)}
@@ -45,7 +48,8 @@ def mass_error(first: xr.Dataset, second: xr.Dataset, d: float, lam: float) -> S
 def _worst(first: xr.Dataset, second: xr.Dataset, scales: dict[str, Series]) -> Series:
     error = np.max([np.abs(first[name].values - second[name].values) / size for name, size in scales.items()], axis=0)
     both_diverged = first["diverged"].values & second["diverged"].values
-    return np.where(both_diverged, np.nan, np.where(np.isnan(error), np.inf, error))
+    unsolved = (first["status"].values == int(Status.FAILED)) | (second["status"].values == int(Status.FAILED))
+    return np.where(both_diverged | unsolved, np.nan, np.where(np.isnan(error), np.inf, error))
 
 
 class Verdict(NamedTuple):
@@ -66,8 +70,10 @@ def judge(
     """The free runs must agree until something named separates them, and the single steps always."""
     departure, mismatch = _first(off_manifold > tolerances.departure), _first(error > tolerances.run)
     cause = "" if departure is None else "off-manifold"
-    if mismatch is not None and (departure is None or mismatch < departure):
-        if mismatch > 0 and undecided[mismatch - 1] > 0:
+    if departure == 0:  # no rounding has had time to grow
+        return Verdict(False, None, "", 0)
+    if mismatch and (departure is None or mismatch < departure):
+        if undecided[mismatch - 1] > 0 and error[mismatch] > 10 * error[mismatch - 1]:
             departure, cause = mismatch, "zero-gradient"
         elif np.any(sensitivity()[: mismatch + 1] > 0.01 * min(error[mismatch], 1)):
             departure, cause = mismatch, "sensitive"
@@ -87,7 +93,9 @@ def largest(errors: Series) -> float:
 def describe(verdict: Verdict, check: xr.Dataset, dim: str, tolerances: Tolerances) -> str:
     at, error = check[dim].values, check["error"].values
     head = f"{check.attrs['algorithm']}: the reduced engine ({check.attrs['reduction']})"
-    lines = [f"{head} {'agrees' if verdict.agrees else 'disagrees'} with the full matrix."]
+    lines = [f"{head} {'agrees' if check['agrees'] else 'disagrees'} with the full matrix."]
+    if verdict.agrees and (check["status"] == int(Status.FAILED)).any():
+        lines = [f"{head} could not be checked to the end; raise max_steps, or lower lam."]
     if verdict.mismatch is not None:
         lines += [
             f"Running freely, they differ by {error[verdict.mismatch]:.1e} at {dim} {at[verdict.mismatch]:g} "
@@ -110,6 +118,11 @@ def describe(verdict: Verdict, check: xr.Dataset, dim: str, tolerances: Toleranc
     lines += [
         f"{what} the same state differ by at most {float(check['step_error']):.1e} (allowed: {tolerances.step:.0e})."
     ]
+    if "limit_error" in check:
+        lines += [
+            f"With far smaller steps, reduced SpecGD comes within {float(check['limit_error']):.1e} of the flow "
+            f"(allowed: {tolerances.limit:.1e})."
+        ]
     for engine in check["engine"].values:
         status = check["status"].sel(engine=engine).values
         if status[-1]:

@@ -89,7 +89,9 @@ def _phase_ia(s: Setting, run: xr.Dataset) -> float:
     for name, gains in limits.items():
         low, high = (2 * gain if flow else 2 * math.log1p(s.eta * gain) for gain in gains)
         rate = np.log(run[name].values[inside] / s.root**2) / clock[inside]
-        margins += [rate / low - 1, 1 - rate / high]
+        # At a large λ the phase is so short that a and c barely move in their last digits.
+        rounding = 8 * np.finfo(float).eps * (1 - 2 * math.log(s.root)) / (low * clock[inside])
+        margins += [rate / low - 1 + rounding, 1 - rate / high + rounding]
     return _least(*margins)
 
 

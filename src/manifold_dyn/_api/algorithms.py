@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._ambient.optimizers import OPTIMIZERS, Optimizer
 from .._model.cell import Cell, Form
@@ -70,15 +69,15 @@ def _own_label(label: object, value: Any) -> str:
     return label
 
 
-def fingerprint(optimizer: Optimizer) -> str:
+def fingerprint(optimizer: Optimizer, d: int, m: int) -> str:
     """A digest of what an optimizer computes, by which a store tells that it was given another one."""
     import optax
 
     def update(w: jax.Array, eta: jax.Array) -> Any:
-        built = optax.with_extra_args_support(optimizer.build(Cell(d=3, eta=eta), Form()))
+        built = optax.with_extra_args_support(optimizer.build(Cell(d, eta=eta), Form()))
         return built.update(w, built.init(w), w, value=eta, grad=w, value_fn=jnp.sum)
 
-    with jax.enable_x64(False):
-        traced = jax.make_jaxpr(update)(np.ones((3, 2), np.float32), np.float32(1))
+    with jax.enable_x64(True):
+        traced = jax.make_jaxpr(update)(jax.ShapeDtypeStruct((d, m), float), 1.0)
     text = re.sub(r"0x[0-9a-f]+", "", f"{traced}{traced.consts}")
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -17,6 +17,7 @@ from .plan import Plan
 from .request import Request, read_request
 from .results import label, warn_of_failures
 
+_MOST_FINE_STEPS = 1e7
 _ENGINES = ("reduced", "ambient")
 
 
@@ -33,6 +34,8 @@ def crosscheck(algorithm: Any, *, every: int | None = None, progress: bool = Tru
         the largest one-step error; and `agrees`. The attribute `summary` says it in words.
     """
     asked = read_request(algorithm, settings, stages=True, every=every, grid=False)
+    if asked.fixed["engine"] != "auto":
+        raise ValueError(f"engine={asked.fixed['engine']!r} does not apply: a cross-check runs both")
     if asked.has("batch"):
         raise ValueError(
             f"batch={asked.fixed['batch']} cannot be cross-checked: sampled runs agree in distribution, not "
@@ -61,9 +64,9 @@ def crosscheck(algorithm: Any, *, every: int | None = None, progress: bool = Tru
     def sensitivity() -> np.ndarray:
         if request.is_flow:
             return np.zeros_like(error)
-        nudged = request.fixed["eta"] * (1 + 16 * np.finfo(request.fixed["dtype"]).eps.item())
-        twin = Plan(_with(reduced.request, eta=nudged))
-        return agreement.run_error(runs[0], label(twin, "run", twin.compute(False)))
+        nudge = 16 * np.finfo(request.fixed["dtype"]).eps.item()
+        moved = agreement.run_error(runs[0], _compute(_with(reduced.request, eta=request.fixed["eta"] * (1 + nudge))))
+        return np.where(moved > 100 * nudge, moved, 0)  # any run moves by some multiple of the nudge
 
     verdict = agreement.judge(error, off_manifold, step_errors, undecided, sensitivity, tolerances)
     shared = [name for name in runs[0] if name in runs[1]]
@@ -76,13 +79,19 @@ def crosscheck(algorithm: Any, *, every: int | None = None, progress: bool = Tru
         step_error=agreement.largest(step_errors),
         agrees=verdict.agrees,
     )
+    failed = int((check["status"].isel({dim: -1}) == int(Status.FAILED)).sum())
+    check["agrees"] &= not failed
+    if name == "specgf":
+        check["limit_error"], refinement = _limit_error(reduced.request, runs[0], runs[1].attrs["flow_step"])
+        tolerances = tolerances._replace(limit=tolerances.run / refinement)
+        check["agrees"] &= check["limit_error"] <= tolerances.limit
     check.attrs = runs[1].attrs | runs[0].attrs
     check.attrs |= {"engine": "both", "settings": json.dumps(dict(asked.fixed)), "tolerance": tolerances.run}
     check.attrs |= {
         "departure_cause": verdict.cause or "none",
         "summary": agreement.describe(verdict, check, dim, tolerances),
     }
-    warn_of_failures(int((check["status"].isel({dim: -1}) == int(Status.FAILED)).sum()), 2)
+    warn_of_failures(failed, 2)
     if dim == "step":
         check.attrs["every"] = asked.fixed["every"]
         check = check.isel(step=((check.step % asked.fixed["every"] == 0) | (check.step == check.step[-1])).values)
@@ -91,6 +100,24 @@ def crosscheck(algorithm: Any, *, every: int | None = None, progress: bool = Tru
 
 def _with(request: Request, **changes: Any) -> Request:
     return replace(request, fixed={**request.fixed, **changes})
+
+
+def _compute(request: Request) -> xr.Dataset:
+    plan = Plan(request)
+    return label(plan, "run", plan.compute(False))
+
+
+def _in_small_steps(request: Request, step: float) -> Request:
+    """Reduced SpecGD, recorded at the times of a SpecGF request."""
+    return _with(replace(request, algorithms={"specgd": "specgd"}), algorithm="specgd", flow_step=step)
+
+
+def _limit_error(request: Request, flow: xr.Dataset, step: float) -> tuple[float, float]:
+    """The full matrix can afford only a coarse step. Reduced SpecGD, which matches it, can go to the limit."""
+    most = 1000 if request.fixed["dtype"] == "float64" else 10
+    refinement = float(np.clip(_MOST_FINE_STEPS * step / max(request.fixed["times"][-1], step), 1, most))
+    fine = _compute(replace(_in_small_steps(request, step / refinement), stages=False))
+    return agreement.largest(agreement.mass_error(flow, fine, request.fixed["d"], request.fixed["lam"])), refinement
 
 
 def _run_both(
@@ -112,15 +139,7 @@ def _run_both(
     elif fixed["algorithm"] == "specgf":
         # A slide has no velocity on the full matrix. Its small step is checked instead, at the same times.
         step = full_route.notes["flow_step"]
-        plans.append(
-            Plan(
-                _with(
-                    replace(reduced.request, algorithms={"specgd": "specgd"}),
-                    algorithm="specgd",
-                    flow_step=step,
-                )
-            )
-        )
+        plans.append(Plan(_in_small_steps(reduced.request, step)))
         small_steps: Any = plans[2].routes[0].program
         plans[2].attach(OneStep(dynamics, small_steps.dynamics, tolerances.step))
         bound = agreement.SMALL_STEP_CONSTANT * step * math.sqrt(fixed["d"] + fixed["lam"])

@@ -11,7 +11,7 @@ from .._sweeps.devices import tile_bytes
 from .._sweeps.grid import blocks
 from .plan import Plan
 from .request import read_request
-from .sweep import chunk_shape
+from .resume import chunk_shape
 
 _TRIAL_SECONDS = 1.0
 _CHUNKS_IN_FLIGHT = 3

@@ -1,6 +1,7 @@
 """From a request to the jobs that compute it, with every refusal made before any computing."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -26,6 +27,7 @@ from .routing import Route, choose_route
 
 # Irrational, so that no round start is a multiple of the step, which would park a root at zero.
 _FLOW_STEP = 0.01 * (1 + math.sqrt(5)) / 2
+_TILE_RECORD_BYTES = 8000
 _SPECTRUM_BYTES = 100  # for each eigenvalue, while they are built and sorted
 
 
@@ -52,6 +54,7 @@ class Plan:
             cell = self._settings_at(point)
             route = self._route(cell)
             self._check_workspace(route, cell)
+            self._warn_of_lost_signal(route, cell)
             self._built[key] = self._job(cell, route)
         return self._built[key]
 
@@ -188,8 +191,29 @@ class Plan:
             )
         return values, counts
 
+    def _warn_of_lost_signal(self, route: Route, cell: Mapping[str, Any]) -> None:
+        """A dense polar factor cannot tell a singular value near the rounding of the largest from zero."""
+        dense = route.reduction is None or route.reduction.size.rows
+        if cell["algorithm"] not in ("specgd", "specgf") or not dense:
+            return
+        if cell["covariance"] == "spiked":
+            spread = 1 + self.request.values("lam").max()
+        else:
+            spread = self._spectrum(cell)[0].max() / self._spectrum(cell)[0][0]
+        if spread * np.finfo(self.dtype).eps > 0.005:
+            warnings.warn(
+                f"Q's largest eigenvalue is {spread:.0e} times the teacher's, so in {self.dtype} the polar factor of "
+                "a dense gradient can lose the signal to rounding, and SpecGD then aligns too slowly or never",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
     def _check_history(self) -> None:
         fixed = self.request.fixed
+        if self.request.record_dim == "time":  # a flow's tile records all its times in one call
+            count = len(fixed["times"])
+            needed = _TILE_RECORD_BYTES * count * self.machine.workers
+            _require_memory(f"a flow recorded at {count:,} times", needed, self.machine.memory, "give fewer times")
         if "every" in fixed:
             records = fixed["steps"] // fixed["every"] + 1
             _require_memory(

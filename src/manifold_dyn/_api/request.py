@@ -165,9 +165,9 @@ def _check_together(request: Request) -> None:
     if "every" in fixed and "steps" in request.axes:
         raise ValueError("every cannot go with several values of steps: record the longest run instead")
     if fixed["dtype"] == "float32":
-        for name, least in (("eta", 1e-7), ("rho0", 1e-20)):
-            if request.has(name) and request.values(name).min() < least:
+        for name, least in (("eta", 1e-7), ("flow_step", 1e-7), ("rho0", 1e-20), ("start", 1e-32)):
+            values = request.values(name) if request.has(name) else np.empty(0)
+            for value in values[(values > 0) & (values < least)][:1]:
                 raise ValueError(
-                    f"{name}={request.values(name).min():g} is lost in the rounding of dtype='float32', "
-                    f"which needs {name} >= {least:g}"
+                    f"{name}={value:g} is lost in the rounding of dtype='float32', which needs {name} >= {least:g}"
                 )

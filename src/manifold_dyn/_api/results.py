@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._status import FORMAT_VERSION, STATUS_ATTRS
+from .._status import FORMAT_VERSION, STATUS_ATTRS, Status
 from .._sweeps.job import Arrays
 from .._version import __version__
 from .algorithms import fingerprint
@@ -54,7 +54,8 @@ def frame(plan: Plan, kind: str) -> xr.Dataset:
     flat = {name: value for name, value in request.fixed.items() if name not in ("spectrum", "times")}
     if "d" in flat and not request.has("m"):
         flat["m"] = flat["d"]
-    own = {label: fingerprint(entry) for label, entry in request.algorithms.items() if not isinstance(entry, str)}
+    d, m = (int(request.values(name if request.has(name) else "d")[0]) for name in ("d", "m"))
+    own = {label: fingerprint(entry, d, m) for label, entry in request.algorithms.items() if not isinstance(entry, str)}
     attrs = flat | notes | provenance(kind, plan.machine.describe())
     attrs |= {"settings": json.dumps(settings), "axes": json.dumps(list(request.axes))}
     return xr.Dataset(coords=coords, attrs=attrs | ({"optimizers": json.dumps(own)} if own else {}))
@@ -78,6 +79,12 @@ def label(plan: Plan, kind: str, arrays: Arrays) -> xr.Dataset:
         for name in plan.variables
     }
     return frame(plan, kind).assign(variables)
+
+
+def count_failures(plan: Plan, status: np.ndarray) -> int:
+    if not plan.request.is_flow:
+        return 0
+    return int(np.count_nonzero((status[..., -1] if plan.request.record_dim else status) == int(Status.FAILED)))
 
 
 def warn_of_failures(failed: int, cells: int) -> None:

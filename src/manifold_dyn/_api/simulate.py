@@ -56,7 +56,7 @@ def _events(plan: Plan) -> dict[str, xr.Variable]:
     job = plan.groups[0].job
     with numerics(job.dtype):
         starts, regimes = map(np.asarray, _compiled_pieces(job.program)(job.cell({}, np.array(0))))
-    lasting = np.diff(starts, append=np.inf) > 16 * np.finfo(starts.dtype).eps * starts
+    lasting = np.diff(starts, append=np.inf) > 64 * np.finfo(starts.dtype).eps * starts.clip(1)
     starts, regimes = starts[lasting], regimes[lasting]
     piece, root = np.nonzero((regimes[1:] != regimes[:-1]) & (starts[1:, None] <= job.marks[-1]))
     names = np.array([regime.name.lower() for regime in Regime], object)

@@ -5,11 +5,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._files.formats import RESUMABLE, check_result_destination, open_result, write_result
+from .._files.formats import EAGER_BYTES, check_result_destination, open_result, store_id, write_result
 from .._files.text import as_path
 from .._status import Status, count_status
-
-_EAGER_BYTES = 1 << 28
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -29,13 +27,13 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     path = as_path("path", path)
     result = open_result(path)
-    if RESUMABLE in result.attrs:
+    if store_id(path):
         from .._sweeps.store import Store
 
         store = Store(path)
         if any(store.is_written(block) and not store.is_whole(block) for block in store.blocks):
             raise _damaged(path, "a chunk file is missing or cut short")
-    if result.nbytes > _EAGER_BYTES:
+    if result.nbytes > EAGER_BYTES:
         return result
     try:
         with result:
@@ -56,7 +54,7 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
     path = as_path("path", path)
     result = open_result(path)
     counts = dict.fromkeys([*(code.name.lower() for code in Status), "damaged"], 0)
-    if RESUMABLE in result.attrs:
+    if store_id(path):
         from .._sweeps.store import Store
 
         return counts | Store(path).census()

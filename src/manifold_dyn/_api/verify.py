@@ -47,8 +47,8 @@ def verify(
 
     Returns:
         Over `statement`: `verdict`, which is "holds", "fails", "outside" its assumptions, or "not
-        reached" within the run; `margin`, positive where there is room; and `unmet`, the
-        assumptions that are not met.
+        reached" within the run; `margin`, positive where there is room; `unmet`, the
+        assumptions that are not met; and `until`, the time up to which the run was checked.
     """
     names = [algorithm] if isinstance(algorithm, str) or not isinstance(algorithm, Sequence) else list(algorithm)
     algorithms = list(dict.fromkeys(read_choice("algorithm", name, _ALGORITHMS) for name in names))
@@ -70,7 +70,7 @@ def verify(
 
     statements = {name: entry for name, entry in STATEMENTS.items() if entry.algorithm in algorithms}
     verdicts, reasons = (np.full((len(statements), *shape), fill, object) for fill in ("outside", ""))
-    margins = np.full(verdicts.shape, np.nan)
+    margins, ends = np.full((2, *verdicts.shape), np.nan)
     with progress_bar(math.prod(shape), progress) as bar:
         for index in np.ndindex(shape):
             cell = fixed | {name: axes[name][at].item() for name, at in zip(axes, index, strict=True)}
@@ -83,13 +83,14 @@ def verify(
                     if name not in runs:
                         runs[name] = _run(name, setting, **limits)
                     verdicts[at], margins[at] = decide(statement, setting, runs[name])
+                    ends[at] = runs[name].time[-1] if "time" in runs[name].dims else runs[name].step[-1] * setting.eta
             bar.update()
 
     dims = ("statement", *axes)
     settings = {"algorithm": algorithms} | fixed | limits
     claims = np.array([statement.claim for statement in statements.values()], object)
     return xr.Dataset(
-        {"verdict": (dims, verdicts), "margin": (dims, margins), "unmet": (dims, reasons)},
+        {"verdict": (dims, verdicts), "margin": (dims, margins), "unmet": (dims, reasons), "until": (dims, ends)},
         {"statement": np.array(list(statements), object), "claim": ("statement", claims)} | axes,
         fixed
         | limits

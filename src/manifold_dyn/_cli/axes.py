@@ -1,6 +1,7 @@
 """Numbers and axes as they are typed: 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N."""
 
 import math
+import re
 from collections.abc import Sequence
 
 _FORMS = "write 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N"
@@ -13,6 +14,8 @@ def parse_axis(name: str, text: str, whole: bool) -> float | list[float]:
     if not fields:
         if "," not in text:
             return _number(name, text, text)
+        if re.search(r",0\d\d(,|$)", text):
+            raise ValueError(f"{name} {text!r} has a thousands separator, but a comma separates the values of an axis")
         return [_number(name, text, field) for field in text.strip().removesuffix(",").split(",")]
     if kind.lower() not in ("lin", "log") or len(fields) != 3:
         raise ValueError(f"{name} {text!r} is not an axis; {_FORMS}")

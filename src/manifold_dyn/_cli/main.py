@@ -36,7 +36,7 @@ def execute(arguments: Sequence[str]) -> int:
         message, status = error.format_message(), 2
     except (ValueError, TypeError) as error:
         message, status = str(error), 2
-    except (OSError, MemoryError) as error:
+    except (OSError, MemoryError, RuntimeError) as error:
         message, status = f"{str(error) or 'out of memory'}. {process.advice()}", 3
     click.echo(f"error: {message}", err=True)
     return status

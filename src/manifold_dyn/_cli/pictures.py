@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+_MOST_HISTORIES = 4  # drawn as lines; more become a heatmap
 _ENDINGS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
@@ -27,21 +28,48 @@ def draw(
 
     if "alignment" not in result:
         raise ValueError(f"a result of {result.attrs.get('kind')} has no picture; runs, sweeps and cross-checks do")
-    if "agrees" in result and variable is None:
+    if "agrees" in result and not (variable or x or y or over is not None):
         return plot.crosscheck(result)
-    sizes = {dim: size for dim, size in result["alignment"].sizes.items() if size > 1}
-    axes = [dim for dim in sizes if dim not in ("algorithm", "engine", "step", "time")]
-    recorded = len(axes) < len(sizes.keys() - {"algorithm", "engine"})
-    plain_run = (recorded or result.attrs.get("kind") == "run") and not set(axes) - {"seed"}
-    if over is not None or (plain_run and not (variable or x or y)):
+    if over is not None:
+        if variable or x or y:
+            raise ValueError("--over draws a whole trajectory, so it cannot go with --variable, --x or --y")
         return plot.trajectory(result, over=over)
-    if y or len(set(axes) - {"seed"}) > 1:
+    sizes = {str(dim): size for dim, size in result["alignment"].sizes.items() if size > 1}
+    if result.attrs.get("kind") == "run":
+        sizes |= dict.fromkeys(map(str, result["alignment"].dims), 2)
+    kind, x, y = _choose(sizes, variable, x, y)
+    if kind == "trajectory":
+        return plot.trajectory(result)
+    if kind == "heatmap":
         return plot.heatmap(result, variable or "alignment", x=x, y=y)
-    if recorded and x is None and axes and sizes[axes[0]] > 7 and axes[0] != "seed":
-        return plot.heatmap(result, variable or "alignment", x="step" if "step" in sizes else "time", y=axes[0])
-    if not axes and not recorded:
-        raise ValueError("the result has no numeric axis to draw over; sweep one, as in --eta log:1e-4:0.1:32")
     return plot.curves(result, variable or ("loss", "alignment"), x=x)
+
+
+def _choose(
+    sizes: dict[str, int], variable: str | None, x: str | None, y: str | None
+) -> tuple[str, str | None, str | None]:
+    record = next((dim for dim in ("step", "time") if dim in sizes), None)
+    axes = [dim for dim in sizes if dim not in ("algorithm", "engine", "seed", record)]
+    if not (record or axes or "seed" in sizes):
+        raise ValueError("a picture needs an axis to draw over, as in --eta log:1e-4:0.1:32")
+    if record and not (axes or variable or x or y):
+        return "trajectory", x, y
+    if y or len(axes) > 1:
+        return "heatmap", x, y
+    if record and axes and x is None and sizes[axes[0]] > _MOST_HISTORIES:
+        return "heatmap", record, axes[0]
+    return "curves", x, y
+
+
+def check_drawable(sizes: dict[str, int]) -> None:
+    """Refuse, before it is computed, a sweep whose picture would be too crowded."""
+    from ..plot import _curves, _heatmap
+
+    kind, x, y = _choose(sizes, None, None, None)
+    if kind == "heatmap":
+        _heatmap.arrange(sizes, x, y)
+    elif kind == "curves":
+        _curves.arrange(sizes, x)
 
 
 def write_picture(figure: "Figure", path: Path, overwrite: bool) -> None:

@@ -49,13 +49,13 @@ def of_run(run: xr.Dataset) -> str:
 
 def _slabs(grid: xr.Dataset) -> Iterator[xr.Dataset]:
     """A store may be larger than memory."""
-    if not grid["status"].ndim:
+    if grid["status"].size <= _SLAB_CELLS:
         yield grid
         return
     dim = grid["status"].dims[0]
     step = max(1, _SLAB_CELLS * grid.sizes[dim] // grid["status"].size)
     for start in range(0, grid.sizes[dim], step):
-        yield grid.isel({dim: slice(start, start + step)})
+        yield from _slabs(grid.isel({dim: slice(start, start + step) if step > 1 else start}))
 
 
 def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
@@ -128,6 +128,8 @@ def of_verify(result: xr.Dataset) -> str:
         rows.append([name, verdict, margin, part["claim"].item()])
         if unmet := dict.fromkeys(text for entry in part["unmet"].values.ravel() for text in entry.split("; ") if text):
             notes.append(f"{name} assumes {'; '.join(unmet)}")
+        if (part["until"] < 0.999 * result.attrs["horizon"]).any():
+            notes.append(f"{name} was checked only up to t = {float(part['until'].min()):.3g}")
         if several and counts["fails"]:
             worst = part["margin"].fillna(np.inf).argmin(...)
             at = ", ".join(f"{dim}={part[dim][index].item():g}" for dim, index in worst.items())

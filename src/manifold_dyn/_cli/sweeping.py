@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from .._api.parameters import NUMBERS
+from .._api.parameters import NUMBERS, setting_names
 from .._files.destination import is_zarr
 from .._files.text import as_path
-from . import process
+from . import pictures, process
 from .options import flags, keywords, run_flags
 from .outputs import take_outputs
 
@@ -37,8 +37,8 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
     store = None if output is None else as_path("output", output)
     store = store if store and store.suffix.lower() == ".zarr" else None
     _check_hosts(*hosts, shard, store)
-    if plot and not _has_axis(settings):
-        raise ValueError("--plot needs an axis to draw over, as in --eta log:1e-4:0.1:32")
+    if plot:
+        pictures.check_drawable(_sizes(settings))
     # A picture from an earlier run must not block the command that resumes its store.
     drawn = store and plot and is_zarr(store) and as_path("plot", plot).is_file() and not settings["overwrite"]
     if drawn:
@@ -58,6 +58,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
 
     if dry_run:
         del settings["progress"]
+        _check_output(settings, output, outputs.overwrite)
         click.echo(summaries.of_estimate(md.estimate(**settings)))
         return
     if store and share is None:
@@ -74,9 +75,23 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
         outputs._replace(overwrite=outputs.overwrite or share is not None).write(grid)
 
 
-def _has_axis(settings: dict[str, Any]) -> bool:
-    numbers = (settings.get(name) for name in (*NUMBERS, "times"))
-    return "every" in settings or any(isinstance(value, list) and len(value) > 1 for value in numbers)
+def _sizes(settings: dict[str, Any]) -> dict[str, int]:
+    """Of the result's dimensions, as far as the choice of a picture needs them."""
+    lists = {name: settings.get(name) for name in ("algorithm", *NUMBERS)} | {"time": settings.get("times")}
+    sizes = {name: len(values) for name, values in lists.items() if isinstance(values, list) and len(values) > 1}
+    return sizes | ({"step": 2} if "every" in settings else {})
+
+
+def _check_output(settings: dict[str, Any], output: str | None, overwrite: bool) -> None:
+    from .._api.plan import Plan
+    from .._api.request import read_request
+    from .._api.sweep import check_output
+
+    model = {name: value for name, value in settings.items() if name in setting_names()}
+    stages, every = settings.get("stages", False), settings.get("every")
+    check_output(
+        Plan(read_request(settings["algorithm"], model, stages=stages, every=every, grid=True)), output, overwrite
+    )
 
 
 def _shard(text: str | None) -> tuple[int, int] | None:

@@ -45,6 +45,6 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
         yield draft
         if path.exists() and not overwrite:
             raise _taken(path)
-        if path.exists() and (path.is_dir() or draft.is_dir()):
+        if overwrite and path.exists() and (path.is_dir() or draft.is_dir()):
             shutil.move(path, Path(scratch, "replaced"))
         os.replace(draft, path)

@@ -1,5 +1,6 @@
 """Whole results to and from Zarr, netCDF and CSV."""
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,8 +12,9 @@ from .._status import FORMAT_VERSION
 from .destination import check_destination, is_zarr, staged
 from .table import companion, read_table, write_table
 
+EAGER_BYTES = 1 << 28  # a larger result stays on disk
 ENDINGS = (".zarr", ".nc", ".csv")
-RESUMABLE = "resumable"  # the attribute of a store that a sweep fills chunk by chunk
+STORE_ID = "store_id"  # the attribute of a store that a sweep fills chunk by chunk
 
 
 def check_result_destination(target: object, overwrite: bool) -> Path:
@@ -32,7 +34,7 @@ def consolidating() -> Iterator[None]:
 
 def write_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
     result = result.drop_encoding()
-    result.attrs = {name: value for name, value in result.attrs.items() if name != RESUMABLE}
+    result.attrs = {name: value for name, value in result.attrs.items() if name != STORE_ID}
     for name, variable in dict(result.variables).items():
         if variable.dtype.kind in "UT":  # text of fixed width has no specification in Zarr 3
             result[name] = variable.to_base_variable().astype(object)
@@ -46,6 +48,16 @@ def write_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
         else:
             with staged(companion(path), overwrite) as description:
                 write_table(result, draft, description)
+
+
+def store_id(path: Path) -> str | None:
+    """What tells a store that a sweep fills from any other, also from a later one in its place."""
+    try:
+        attrs = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        checked = b'"crc32c"' in (path / "status" / "zarr.json").read_bytes()
+    except (OSError, ValueError, KeyError):
+        return None
+    return attrs.get(STORE_ID) if checked else None
 
 
 def open_result(path: Path) -> xr.Dataset:
@@ -67,4 +79,5 @@ def open_result(path: Path) -> xr.Dataset:
         raise ValueError(f"{path} is not a manifold-dyn result: it has no format_version attribute")
     if version != FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it")
+    result.attrs.pop(STORE_ID, None)  # it describes the store, not a copy that the user makes
     return result

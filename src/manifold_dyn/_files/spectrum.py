@@ -73,6 +73,7 @@ def _from_npy(path: Path) -> np.ndarray:
 
 def _from_text(path: Path) -> list[float]:
     values: list[float] = []
+    entries: list[str] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         entry = line.strip().lstrip('"').split("#")[0].strip().strip(",;").strip().strip("\"'").strip()
         if not entry or (not values and (entry.lower() in _TITLES or entry.lower() == "sep=")):
@@ -87,4 +88,10 @@ def _from_text(path: Path) -> list[float]:
             ) from None
         if not math.isfinite(values[-1]) or values[-1] < 0:
             raise ValueError(f"{place}: {_fault(values[-1])}")
+        entries.append(entry)
+    if entries[:1] == ["0"] and entries[1:] and all("." in entry or "e" in entry for entry in entries[1:]):
+        raise ValueError(
+            f"spectrum file {path} starts with a bare 0, which is how pandas heads an unnamed column; "
+            "delete it, or write 0.0 if it is an eigenvalue"
+        )
     return values

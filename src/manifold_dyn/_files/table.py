@@ -56,12 +56,14 @@ def read_table(path: Path) -> xr.Dataset:
     if len(frame) != np.prod(list(rows.values())):
         raise ValueError(f"it has {len(frame)} rows, but {description.name} describes a grid of {rows}")
     for name in frame.select_dtypes(exclude=["number", "bool"]):
-        frame[name] = frame[name].astype(str).str.strip().str.removeprefix("'")
+        frame[name] = frame[name].fillna("").astype(str).str.strip().str.removeprefix("'")
 
     def column(name: str, dims: list[str], dtype: str) -> xr.Variable:
         values = frame[name].to_numpy()
         if dtype == "bool" and values.dtype != bool:
             values = pd.Series(values).astype(str).str.lower().map({"true": 1, "false": 0, "1": 1, "0": 0}).to_numpy()
+        if dtype == "object":  # a column of empty text reads as numbers
+            values = frame[name].astype(object).fillna("").to_numpy()
         if np.dtype(dtype).kind in "bi" and pd.isna(values).any():
             raise ValueError(f"its column {name!r} has empty or unreadable entries")
         full = xr.Variable(list(rows), values.astype(dtype).reshape(list(rows.values())))

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.cell import Cell, Scalar, Shared
-from .._model.observables import Observables
+from .._model.observables import Observables, safe_scale
 from .._status import DIVERGENCE_MASS, STAGES, Status
 from . import crossings
 from .lanes import Lanes
 from .program import Cost, Probe, Values, with_status
 
 # Default (rtol, atol) of a flow whose state is the entries of a matrix.
-MATRIX_TOLERANCES = {"float64": (1e-10, 1e-13), "float32": (1e-5, 1e-8)}
+MATRIX_TOLERANCES = {"float64": (1e-10, 1e-12), "float32": (1e-5, 1e-6)}
 
 
 class Flow(Protocol):
@@ -26,6 +26,9 @@ class Flow(Protocol):
 
     @property
     def cost(self) -> Cost: ...
+
+    @property
+    def in_logs(self) -> bool: ...
 
     def solver(self) -> diffrax.AbstractSolver: ...
 
@@ -74,7 +77,7 @@ class OdeSolve:
         problem = flow.prepare(cell, shared)
         probe = None if self.probe is None else self.probe.bind(problem, shared)
         term = diffrax.ODETerm(lambda t, y, problem: flow.velocity(problem, y))
-        controller = diffrax.PIDController(self.rtol, self.atol, norm=_largest)
+        controller = (diffrax.PIDController if flow.in_logs else _ScaleFree)(self.rtol, self.atol, norm=_largest)
 
         def conditions(problem: Any, y: PyTree) -> Bool[Array, " stages"]:
             now, rate = jax.jvp(lambda y: flow.observe(problem, y), (y,), (flow.velocity(problem, y),))
@@ -120,6 +123,25 @@ class OdeSolve:
         (_, _, brackets), values = lax.scan(visit, (y0, status, brackets), (marks[:-1], marks[1:]))
         stages = {} if brackets is None else crossings.locate(solver, term, problem, conditions, brackets)
         return carry, values, stages
+
+
+class _ScaleFree(diffrax.PIDController):
+    """Takes atol relative to the largest entry. A start of 1e-40 would otherwise have no error control."""
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        size = safe_scale(_largest(y0))
+        y0, y1_candidate, y_error = jax.tree.map(lambda y: y / size, (y0, y1_candidate, y_error))
+        return super().adapt_step_size(t0, t1, y0, y1_candidate, args, y_error, error_order, controller_state)
 
 
 def _largest(error: PyTree) -> Scalar:

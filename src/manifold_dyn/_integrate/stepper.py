@@ -94,22 +94,28 @@ class Stepper:
             after = lanes.heavy(dynamics.step)(alive(state), problem, state, self._minibatch(shared, index + 1))
             return after._replace(mass=jnp.where(alive(state), after.mass, jnp.nan))
 
-        def burst(loop: tuple[Step, Step, _Carry]) -> tuple[Step, Step, _Carry]:
-            index, mark, (state, stages) = loop
-            length = jnp.minimum(_BURST, mark - index)
-            if stages:
-                searching = alive(state) & reduce(jnp.logical_or, (at < 0 for at in stages.values()))
-                length = jnp.where(lanes.any(searching), 1, length)
+        def stride(index: Step, length: Step, carry: _Carry) -> _Carry:
             # Every path steps through this one loop, so a run and a sweep round alike.
-            after = lax.fori_loop(index, index + length, step, state)
+            state, stages = lax.fori_loop(index, index + length, step, carry.state), carry.stages
             if stages:
-                stages = _note_stages(stages, cell, index, observe(state), observe(after), alive(after))
-            index += length
+                stages = _note_stages(stages, cell, index, observe(carry.state), observe(state), alive(state))
+            return _Carry(state, stages)
+
+        def burst(loop: tuple[Step, Step, _Carry]) -> tuple[Step, Step, _Carry]:
+            start, mark, before = loop
+            length = jnp.minimum(_BURST, mark - start)
+            if before.stages:
+                unfound = reduce(jnp.logical_or, (at < 0 for at in before.stages.values()))
+                size = jnp.where(lanes.any(alive(before.state) & unfound), 1, length)
+                after = lax.fori_loop(0, length // size, lambda k, carry: stride(start + k, size, carry), before)
+            else:
+                after = stride(start, length, before)
+            index = start + length
             if not dynamics.cost.shared:
                 # Without minibatches a state that has come back keeps coming back: skip the whole laps.
-                moving = lanes.any(alive(after) & _differs(state, after))
+                moving = lanes.any(alive(after.state) & _differs(before, after))
                 index = jnp.where(moving, index, mark - (mark - index) % length)
-            return index, mark, _Carry(after, stages)
+            return index, mark, after
 
         def unfinished(loop: tuple[Step, Step, _Carry]) -> Bool[Array, ""]:
             return (loop[0] < loop[1]) & lanes.any(alive(loop[2].state))
@@ -134,7 +140,7 @@ class Stepper:
         return self.dynamics.draw(jax.random.fold_in(random_key(shared.seed), index))
 
 
-def _differs(before: State, after: State) -> Bool[Array, ""]:
+def _differs(before: _Carry, after: _Carry) -> Bool[Array, ""]:
     pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
     return reduce(jnp.logical_or, (jnp.any(old != new) for old, new in pairs))
 

@@ -96,8 +96,9 @@ def roots_after(system: System, piece: Piece, moving: Motion, t: Scalar) -> Weig
 def following(system: System, piece: Piece, moving: Motion) -> tuple[Scalar, Piece]:
     """The length of this piece and the piece after it. The last one has infinite length and follows itself."""
     parts = system.each(piece.roots, piece.tensions, piece.regimes)
-    # Slopes lose a factor d to cancellation, so a speed within this of 1 is taken for 1.
-    slack = jnp.minimum(16 * jnp.finfo(piece.time.dtype).eps * (parts[2][0].multiplicity + 4), 0.25)
+    # Rising and falling roots cancel in the slope of the mass. A slope within this of a bound is on it.
+    rising = tuple(jnp.where(regime == FALLING, RISING, regime) for regime in piece.regimes)
+    slack = 16 * jnp.finfo(piece.time.dtype).eps * motion(system, piece._replace(regimes=rising)).slope
     # The mass is at least 1 unless the signal rises, and then spike and bulk cannot reach their surfaces.
     light = (piece.regimes[0] == RISING) | (piece.regimes[0] == PINNED)
     events = [
@@ -105,6 +106,10 @@ def following(system: System, piece: Piece, moving: Motion) -> tuple[Scalar, Pie
         for index, (part, s, tension, regime) in enumerate(parts)
     ]
     length = jnp.minimum(jnp.minimum(events[0].wait, events[1].wait), events[2].wait)
+    # A heavy start comes down in pieces that lose at most a factor 400 of the mass, each beginning afresh
+    # from the roots: the rounding of a mass of 1e10 would swamp the surfaces near 1.
+    mass = system.mass(piece.roots)
+    length = jnp.where((mass > 30) & (moving.slope < 0), jnp.minimum(length, -1.9 * mass / moving.slope), length)
     taken = ~jnp.isfinite(length)
     t = jnp.where(taken, 0, length)
 
@@ -114,7 +119,9 @@ def following(system: System, piece: Piece, moving: Motion) -> tuple[Scalar, Pie
         changes = ~taken & (event.wait == length)
         taken |= changes
         slope, curvature = _tension_motion(part.eigenvalue, s, regime, moving)
-        tension += t * (slope + t * curvature)
+        tension = jnp.where(
+            mass > 4, part.tension(root**2, system.mass(arrived)), tension + t * (slope + t * curvature)
+        )
         tension = jnp.where(regime == RISING, jnp.minimum(tension, 0), jnp.maximum(tension, 0))
         on_surface = (regime == SLIDING) | changes & (event.regime != RESTING)
         # Leaving at speed 1 fixes the root far more precisely than the difference that brought it there.
@@ -167,8 +174,8 @@ def _event(
     )
     wait = jnp.where(bottom > 0, jnp.maximum(top, 0) / jnp.where(bottom > 0, bottom, 1), jnp.inf)
 
-    outrun = -moving.slope > (1 + slack) * reach
-    meets = can_meet & (slope < -slack * reach) & (squared > 0)
+    outrun = -moving.slope > reach + slack
+    meets = can_meet & (slope < -slack) & (squared > 0)
     slides = meets & (wait < s)
     cases = {
         RISING: Event(jnp.where(can_meet, wait, 0), jnp.where(can_meet, SLIDING, FALLING)),

@@ -16,10 +16,10 @@ from .._integrate.rosenbrock import LinearSolve, Rodas
 from .._model.cell import Cell, Scalar, Shared
 from .._model.observables import Observables
 from .reduction import Reduction
-from .system import System, Weights
+from .system import Roots, System, Weights
 
 _LARGEST_DENSE_JACOBIAN = 32  # unknowns
-_LOG_CEILING = 40.0  # no solution comes near it; it keeps a trial step, and so the gradient, finite
+_LOG_CEILING = 40.0  # on the log of a root's mass, far above any solution: it keeps a trial step finite
 
 
 class Problem(NamedTuple):
@@ -34,6 +34,7 @@ class BlockFlow:
 
     reduction: Reduction
     tolerances: ClassVar = MATRIX_TOLERANCES
+    in_logs: ClassVar[bool] = False
 
     @property
     def cost(self) -> Cost:
@@ -71,6 +72,7 @@ class RootFlow(BlockFlow):
     """ẏ = −2g in y = log s², where positivity is built in and a spike of 1e-100000 is an ordinary number."""
 
     tolerances: ClassVar = {"float64": (1e-9, 1e-8), "float32": (1e-6, 1e-5)}
+    in_logs: ClassVar[bool] = True
 
     @property
     def cost(self) -> Cost:
@@ -85,8 +87,11 @@ class RootFlow(BlockFlow):
         return tuple(2 * jnp.log(jnp.where(moving, s, 1)) for s, moving in roots)
 
     def weights(self, problem: Problem, y: Weights) -> Weights:
-        logs = zip(y, problem.moving, strict=True)
-        return tuple(jnp.where(moving, jnp.exp(jnp.minimum(log, _LOG_CEILING) / 2), 0) for log, moving in logs)
+        def root(part: Roots, log: Array, moving: Array) -> Array:
+            ceiling = _LOG_CEILING - jnp.log(jnp.maximum(part.eigenvalue, jnp.finfo(log.dtype).tiny ** 0.5))
+            return jnp.where(moving, jnp.exp(jnp.minimum(log, ceiling) / 2), 0)
+
+        return tuple(root(*entry) for entry in problem.system.each(y, problem.moving))
 
     def velocity(self, problem: Problem, y: Weights) -> Weights:
         return self._rates(problem, y, self._mass(problem, y))
@@ -126,7 +131,7 @@ class RootFlow(BlockFlow):
         """
         spike, s = problem.system.each(self.weights(problem, y))[1]
         gap = -spike.tension(s**2, self._mass(problem, y))
-        most = 1e5 if gap.dtype == jnp.float64 else 1.0
+        most = 1e6 if gap.dtype == jnp.float64 else 1.0
         return 1.0, jnp.where(gap > 0, jnp.clip(1e-3 / jnp.maximum(gap, 1e-20), 1, most), 1), 1.0
 
 

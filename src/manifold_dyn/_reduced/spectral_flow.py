@@ -17,7 +17,7 @@ from .diagonal import ThreeCoordinates
 from .filippov import RISING, SLIDING, Motion, Piece
 from .system import System
 
-MAX_PIECES = 48  # about twice the most that random starts need; a cell that needs more has failed
+MAX_PIECES = 32  # about twice the most that random starts need; a cell that needs more has failed
 
 
 class _Walk(NamedTuple):

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -80,6 +81,19 @@ def numerics(dtype: str) -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def single_threaded_lapack() -> AbstractContextManager[Any]:
+    """Its own threads would compete with ours and XLA's, and their number would change the rounding."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX borrows SciPy's LAPACK, which must be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def tile_bytes(cost: Cost, width: int, dtype: str) -> int:

@@ -58,7 +58,7 @@ class Job:
         # A scalar batch is sized by its cache footprint, so that all long sweeps share one compilation.
         in_time = _CPU_BATCH if cost.scalar else _CALL_SECONDS / self.seconds
         in_memory = machine.memory / (4 * machine.workers * tile_bytes(cost, 1, self.dtype))
-        records = _RECORDS_PER_CALL / min(len(self.marks), _MARKS_PER_CALL)
+        records = _RECORDS_PER_CALL / min(len(self.marks), _MARKS_PER_CALL if self.program.discrete else np.inf)
         each = min(cells / (devices * machine.workers), in_time, in_memory, records, _CPU_BATCH)
         return Layout(lanes, devices * power_of_two(each / lanes.width))
 

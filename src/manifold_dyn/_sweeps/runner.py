@@ -7,16 +7,15 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from .._model.cell import Cell
 from .._status import Status
-from .devices import Machine, tile_bytes
+from .devices import Machine, single_threaded_lapack, tile_bytes
 from .grid import Block, Grid, Group, block_shape
 from .job import Arrays, Layout
 
@@ -67,8 +66,7 @@ class Runner:
     def __enter__(self) -> "Runner":
         self._pool = ThreadPoolExecutor(self._workers, thread_name_prefix="manifold-dyn")
         if self._uses_lapack and self._machine.platform == "cpu":
-            # LAPACK's own threads would compete with ours, and their number would change the rounding.
-            self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._exit.enter_context(single_threaded_lapack())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -141,11 +139,3 @@ def _column(axis: np.ndarray | None, positions: np.ndarray, repeats: int, cells:
     counts[0] -= skip
     counts[-1] -= (last + 1) * repeats - cells.stop
     return np.repeat(values, counts)
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (JAX borrows SciPy's LAPACK, which must be loaded to be limited)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -7,6 +7,7 @@ what a crash of the machine or a bad copy has damaged.
 
 import math
 import time
+import uuid
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
@@ -18,7 +19,7 @@ import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec
 
 from .._files.destination import staged
-from .._files.formats import RESUMABLE, consolidating
+from .._files.formats import STORE_ID, consolidating, store_id
 from .._status import STATUS_ATTRS, Status, count_status
 from .grid import Block, block_shape, blocks
 from .job import Arrays
@@ -40,7 +41,7 @@ def create_store(
     shape = tuple(frame.sizes[dim] for dim in dims[: len(chunk)])
     extra = " ".join(str(name) for name in frame.coords if name not in frame.dims)
     with staged(path, overwrite) as draft, consolidating():
-        frame = frame.assign_attrs({RESUMABLE: 1})
+        frame = frame.assign_attrs({STORE_ID: uuid.uuid4().hex})
         frame.to_zarr(draft, zarr_format=3, consolidated=False)
         group = zarr.open_group(draft, mode="r+")
         for name, variable in variables.items():
@@ -62,7 +63,7 @@ def create_store(
 
 class Store:
     def __init__(self, path: Path, writable: bool = False) -> None:
-        self.path = path
+        self.path, self._id = path, store_id(path)
         group = zarr.open_group(path, mode="r+" if writable else "r", use_consolidated=False)
         # Status last. All-NaN chunks are written too, so that a missing file always means damage.
         self._arrays = {
@@ -77,7 +78,13 @@ class Store:
 
     def write(self, block: Block, values: Arrays) -> None:
         for name, array in self._arrays.items():
+            if store_id(self.path) != self._id:
+                raise OSError(f"{self.path} was deleted or replaced while this sweep was filling it")
             array[block] = values[name]
+
+    def read(self, block: Block) -> Arrays:
+        """Status first, so that no cell counts as done whose values were read before they came."""
+        return {name: np.asarray(self._arrays[name][block]) for name in reversed(self._arrays)}
 
     def is_written(self, block: Block) -> bool:
         return self._file("status", block).exists()
@@ -98,8 +105,7 @@ class Store:
         if not self.is_whole(block):
             return False
         try:
-            for array in self._arrays.values():
-                array[block]
+            self.read(block)
         except ValueError:
             return False
         return True

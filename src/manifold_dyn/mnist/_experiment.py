@@ -17,7 +17,7 @@ from .._api.parameters import NUMBERS, Number
 from .._api.results import provenance
 from .._api.values import read_axis, read_choice, read_number
 from .._model.cell import Cell, Form, random_key
-from .._sweeps.devices import local_machine, numerics
+from .._sweeps.devices import local_machine, numerics, single_threaded_lapack
 from .._sweeps.runner import progress_bar
 from ._digits import Digits, load_digits
 
@@ -75,7 +75,11 @@ def experiment(
     shape = len(taus), len(algorithms)
     held_out, accuracy = np.empty((*shape, len(etas))), np.empty((*shape, len(seeds), steps + 1))
     chosen = np.empty(shape)
-    with numerics("float32"), progress_bar(held_out.size + chosen.size * len(seeds), progress) as bar:
+    with (
+        numerics("float32"),
+        single_threaded_lapack(),
+        progress_bar(held_out.size + chosen.size * len(seeds), progress) as bar,
+    ):
 
         def train(name: str, eta: float, seed: int, fit: _Examples, judge: _Examples) -> np.ndarray:
             scores = np.asarray(_train(name, steps, hidden, np.float32(eta), np.uint32(seed), fit, judge))

@@ -1,7 +1,7 @@
 """Variables over one axis, one line for each algorithm."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -11,10 +11,11 @@ from ._series import (
     combinations,
     draw_line,
     limit_log_range,
-    long_dims,
+    long_sizes,
     mark_divergence,
-    record_dim,
+    numeric_dims,
     require,
+    require_room,
     settings_at,
     shared_legend,
 )
@@ -31,6 +32,7 @@ from ._style import (
 )
 
 _LOGARITHMIC = ("a", "b", "c", "mass", "loss", "sampled_loss")
+_MOST_LINES = 20
 _MOST_MARKERS = 40
 
 
@@ -46,16 +48,10 @@ def curves(
     require(result, variables)
     if not variables:
         raise ValueError("variables is empty; name at least one, such as 'alignment'")
-    first = result[variables[0]]
-    numeric = [dim for dim in long_dims(first) if first[dim].dtype.kind in "fiu"]
-    if x is None and numeric:
-        record = record_dim(first)
-        x = record if record in numeric else max(numeric, key=lambda dim: (dim != "seed", first.sizes[dim]))
-    if x is None or x not in numeric:
-        raise ValueError(f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}")
+    x, across = arrange(long_sizes(result[variables[0]]), x)
     result = result.isel({dim: -1 for dim in ("step", "time") if dim in result.dims and dim != x})
     result = result.isel({x: slice(None, None, -(-result.sizes[x] // 100_000))}).sortby(x)
-    lines = combinations(result, [d for d in long_dims(result[variables[0]]) if d not in (x, "seed")], 14, "lines")
+    lines = combinations(result, across)
     by_algorithm = all(list(point) == ["algorithm"] for point in lines)
     taken = {ALGORITHM_COLOURS.get(point["algorithm"]) for point in lines} if by_algorithm else set()
     spare = itertools.cycle([colour for colour in COLOURS if colour not in taken])
@@ -86,7 +82,7 @@ def curves(
             set_scale(panel, "x", at)
         for line, point in zip(list(panel.lines), lines, strict=True):
             if x != "seed":
-                mark_divergence(panel, at, result.sel(point), line.get_color())
+                mark_divergence(panel, x, at, result.sel(point), line.get_color())
         panel.set(xlabel=label_of(x), ylabel=label_of(name))
     settings = settings_at(result)
     name = describe({"algorithm": settings["algorithm"]}) if "algorithm" in settings else ""
@@ -96,3 +92,15 @@ def curves(
     figure.suptitle(", ".join(filter(None, [name, caption(settings, "steps" if x == "step" else "")])) + seeds)
     shared_legend(figure)
     return figure
+
+
+def arrange(sizes: Mapping[str, int], x: str | None) -> tuple[str, list[str]]:
+    """The horizontal axis, and the axes whose values each get a line."""
+    numeric = numeric_dims(sizes)
+    if x is None and numeric:
+        x = max(numeric, key=lambda dim: (dim in ("step", "time"), dim != "seed", sizes[dim]))
+    if x is None or x not in numeric:
+        raise ValueError(f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}")
+    across = [dim for dim in sizes if dim not in (x, "seed", "step", "time")]
+    require_room(sizes, across, _MOST_LINES, "lines")
+    return x, across

@@ -1,5 +1,6 @@
 """Final values over two axes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from .._analysis.rates import gd_rate, specgd_rate
 from .._status import Status
-from ._series import combinations, long_dims, over_seeds, record_dim, require, settings_at
+from ._series import combinations, long_sizes, numeric_dims, over_seeds, record_dim, require, require_room, settings_at
 from ._style import caption, describe, label_of, panel_grid, set_scale, styled
 
 _COLOUR_MAP = "viridis"
@@ -45,17 +46,14 @@ def heatmap(
         kappa: the constant of SpecGD's rate κ/√(d+λ). The theory's guarantee needs κ < 0.42.
     """
     require(grid, [variable])
+    x, y, others, pooled = arrange(long_sizes(grid[variable]), x, y)
     record = record_dim(grid[variable])
     if record and record not in (x, y):
         grid = grid.isel({record: -1})
-    x, y = _choose_axes(grid[variable], x, y)
     grid = grid[[name for name in dict.fromkeys((variable, "status")) if name in grid]]
     grid = grid.isel({dim: slice(None, None, -(-grid.sizes[dim] // _MOST_PIXELS)) for dim in (x, y)})
-    others = [dim for dim in long_dims(grid[variable]) if dim not in (x, y, "algorithm")]
-    pooled = "seed" in others and (len(others) > 1 or grid.sizes["seed"] > _MOST_SEED_PANELS)
-    others = [dim for dim in others if not (pooled and dim == "seed")]
     across = ["algorithm"] if "algorithm" in grid.dims else []
-    panels = combinations(grid, others + across, _MOST_PANELS, "panels")
+    panels = combinations(grid, others + across)
     columns = grid.sizes["algorithm"] if across and grid.sizes["algorithm"] > 1 else min(len(panels), 3)
     grid = grid.compute().sortby([x, y])
 
@@ -75,7 +73,9 @@ def heatmap(
             panel.set_ylabel(label_of(y))
     for spare in axes.flat[len(panels) :]:
         spare.set_visible(False)
-    final = "" if variable.startswith(("t1", "t2")) or record in (x, y) else "final "
+    settings = settings_at(grid)
+    at_end = settings.get("step") in (None, settings.get("steps")) and record not in (x, y)
+    final = "final " if at_end and not variable.startswith(("t1", "t2")) else ""
     figure.colorbar(
         ScalarMappable(norm, _COLOUR_MAP),
         ax=axes,
@@ -83,17 +83,16 @@ def heatmap(
         pad=0.02,
         aspect=25,
     )
-    settings = settings_at(grid)
-    figure.suptitle(
-        ", ".join(filter(None, [caption(settings), describe({"t": settings["time"]} if "time" in settings else {})]))
-    )
+    figure.suptitle(caption(settings))
     if legend:
         figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 * columns))
     return figure
 
 
-def _choose_axes(values: xr.DataArray, x: str | None, y: str | None) -> tuple[str, str]:
-    numeric = [dim for dim in long_dims(values) if values[dim].dtype.kind in "fiu"]
+def arrange(sizes: Mapping[str, int], x: str | None, y: str | None) -> tuple[str, str, list[str], bool]:
+    """The two axes, the axes that become rows, and whether seeds are pooled."""
+    sizes = {dim: size for dim, size in sizes.items() if dim not in ("step", "time") or dim in (x, y)}
+    numeric = numeric_dims(sizes)
     for name, dim in (("x", x), ("y", y)):
         if dim is not None and (dim not in numeric or x == y):
             raise ValueError(f"{name}={dim!r} must be a numeric axis of the result, once: {', '.join(numeric)}")
@@ -105,7 +104,12 @@ def _choose_axes(values: xr.DataArray, x: str | None, y: str | None) -> tuple[st
     )
     if y is None:
         y = "eta" if "eta" in free else free[0 if x else 1]
-    return x or next(dim for dim in free if dim != y), y
+    x = x or next(dim for dim in free if dim != y)
+    others = [dim for dim in sizes if dim not in (x, y, "algorithm")]
+    pooled = "seed" in others and (len(others) > 1 or sizes["seed"] > _MOST_SEED_PANELS)
+    others = [dim for dim in others if not (pooled and dim == "seed")]
+    require_room(sizes, others + ["algorithm"] * ("algorithm" in sizes), _MOST_PANELS, "panels")
+    return x, y, others, pooled
 
 
 def _norm(variable: str, values: Float[np.ndarray, "..."]) -> Normalize:
@@ -114,7 +118,7 @@ def _norm(variable: str, values: Float[np.ndarray, "..."]) -> Normalize:
         return Normalize(0, 1)
     positive = finite[finite > 0]
     if positive.size and positive.max() > 50 * positive.min():
-        return LogNorm(max(positive.min(), positive.max() * 1e-14), positive.max())
+        return LogNorm(max(positive.min(), min(positive.max(), 10) * 1e-14), positive.max())
     return Normalize(finite.min(), finite.max())
 
 

@@ -1,8 +1,9 @@
 """Picking what to draw from a result, and drawing a line with its band over seeds."""
 
 import itertools
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,24 +35,35 @@ def settings_at(result: xr.Dataset) -> dict[str, Any]:
     return result.attrs | {str(name): coord.item() for name, coord in result.coords.items() if coord.size == 1}
 
 
-def combinations(result: xr.Dataset, dims: Sequence[str], most: int, what: str) -> list[dict[str, Any]]:
-    count = int(np.prod([result.sizes[dim] for dim in dims]))
+def long_sizes(values: xr.DataArray) -> dict[str, int]:
+    return {dim: values.sizes[dim] for dim in long_dims(values)}
+
+
+def numeric_dims(sizes: Mapping[str, int]) -> list[str]:
+    return [dim for dim in sizes if dim not in ("algorithm", "engine")]
+
+
+def require_room(sizes: Mapping[str, int], dims: Sequence[str], most: int, what: str) -> None:
+    count = math.prod(sizes[dim] for dim in dims)
     if count > most:
         raise ValueError(
             f"{' and '.join(dims)} would make {count} {what}, and at most {most} fit; "
-            "select some first, with .sel() or the plot command's --select"
+            "save the result, and draw part of it with .sel() or the plot command's --select"
         )
+
+
+def combinations(result: xr.Dataset, dims: Sequence[str]) -> list[dict[str, Any]]:
     return [dict(zip(dims, point, strict=True)) for point in itertools.product(*(result[d].values for d in dims))]
 
 
 def over_seeds(values: xr.DataArray, quantile: float) -> xr.DataArray:
-    """Among the seeds that have a value."""
+    """Among the seeds that have a value, where most have one."""
     if "seed" not in values.dims:
         return values
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN")
         reduce = {0: values.min, 0.5: values.median, 1: values.max}[quantile]
-        return reduce("seed")
+        return reduce("seed").where(values.notnull().mean("seed") > 0.5)
 
 
 def draw_line(axes: Axes, x: np.ndarray, values: xr.DataArray, banded: bool = True, **style: Any) -> None:
@@ -63,12 +75,11 @@ def draw_line(axes: Axes, x: np.ndarray, values: xr.DataArray, banded: bool = Tr
         axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
-def mark_divergence(axes: Axes, x: np.ndarray, result: xr.Dataset, colour: Any) -> None:
-    """A cross on the top edge where the first seed diverged."""
+def mark_divergence(axes: Axes, dim: str, x: np.ndarray, result: xr.Dataset, colour: Any) -> None:
+    """A cross on the top edge wherever a run diverged; along a run, only where the first one did."""
     if "diverged" in result and result["diverged"].any():
-        flags = result["diverged"].any("seed") if "seed" in result["diverged"].dims else result["diverged"]
-        at = x[flags.values.ravel()]
-        at = at[:1] if record_dim(flags) else at
+        flags = result["diverged"].any([other for other in result["diverged"].dims if other != dim])
+        at = x[flags.values][: 1 if dim in ("step", "time") else None]
         style = {
             "color": colour,
             "transform": axes.get_xaxis_transform(),
@@ -84,7 +95,7 @@ def limit_log_range(axes: Axes, decades: float = 14) -> None:
     values = values[np.isfinite(values) & (values > 0)]
     if values.size:
         axes.set_yscale("log", nonpositive="clip")
-        axes.set_ylim(max(values.min(), values.max() * 10.0**-decades) / 2, values.max() * 2)
+        axes.set_ylim(max(values.min(), min(values.max(), 10) * 10.0**-decades) / 2, values.max() * 2)
 
 
 def shared_legend(figure: Any, columns: int = 6) -> None:

@@ -29,7 +29,7 @@ _ALGORITHMS = {
     "adam": "Adam",
     "signgd": "SignGD",
 }
-_SYMBOLS = {"lam": "λ", "eta": "η", "rho0": "ρ₀", "noise": "σ", "delta": "δ", "epsilon": "ε", "tau": "τ"}
+_SYMBOLS = {"lam": "λ", "eta": "η", "rho0": "ρ₀", "noise": "σ", "delta": "δ", "epsilon": "ε", "tau": "τ", "time": "t"}
 _LABELS = {
     "lam": "spike strength λ",
     "eta": "learning rate η",
@@ -133,7 +133,9 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "steps",
         "init",
     )
-    shown = {n: attrs[n] for n in (*names, "dtype") if n in attrs and n not in skipped and attrs[n] != usual.get(n)}
+    usual["step"] = attrs.get("steps")
+    present = (name for name in (*names, "dtype", "step", "time") if name in attrs and name not in skipped)
+    shown = {name: attrs[name] for name in present if attrs[name] != usual.get(name)}
     return describe(shown | ({"init": "Gaussian start"} if "init" in shown else {}))
 
 

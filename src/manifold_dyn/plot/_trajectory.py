@@ -12,10 +12,12 @@ from ._series import (
     draw_line,
     limit_log_range,
     long_dims,
+    long_sizes,
     mark_divergence,
     over_seeds,
     record_dim,
     require,
+    require_room,
     settings_at,
     shared_legend,
 )
@@ -47,7 +49,9 @@ def trajectory(run: xr.Dataset, *, over: xr.Dataset | None = None, log_time: boo
             raise ValueError("a trajectory needs values over step or time; use simulate, or sweep with every=n")
     dim = record_dim(run)
     in_time = "time" in (dim, None if over is None else record_dim(over))
-    points = combinations(run, [d for d in long_dims(run["a"]) if d not in (dim, "seed")], 6, "columns")
+    across = [other for other in long_dims(run["a"]) if other not in (dim, "seed")]
+    require_room(long_sizes(run["a"]), across, 6, "columns")
+    points = combinations(run, across)
     figure, axes = panel_grid(3, len(points), 3.6, 1.8, sharex=True, height_ratios=(2, 1, 1))
     for column, point in zip(axes.T, points, strict=True):
         part = run.sel(point)
@@ -64,7 +68,7 @@ def trajectory(run: xr.Dataset, *, over: xr.Dataset | None = None, log_time: boo
         limit_log_range(column[0], decades=max(9, 4 + np.log10(settings.get("d", 1))))
         limit_log_range(column[2])
         column[1].set_ylim(-0.04, 1.04)
-        mark_divergence(column[0], x, part, "black")
+        mark_divergence(column[0], str(dim), x, part, "black")
         _shade_stages(column, part, x, unit)
         _mark_events(column[0], part)
         column[0].set_title(describe({n: settings[n] for n in ("algorithm", *point) if n in settings}))
