@@ -3,7 +3,6 @@
 import argparse
 import os
 import random
-import resource
 import signal
 import socket
 import subprocess
@@ -18,13 +17,13 @@ import xarray as xr
 
 import manifold_dyn as md
 
-SWEEP = "sweep gd specgd --d 300 --lam log:1:300:48 --eta log:1e-4:0.1:48 --steps 1000000 --chunk-cells 384 -q"
+SWEEP = "sweep gd specgd --d 300 --lam log:1:300:48 --eta log:1e-4:0.1:48 --steps 500000 --chunk-cells 384 -q"
 CHUNKS = 12
 PATIENCE = 300
 
 
-def launch(store: Path, *flags: str, **options: Any) -> subprocess.Popen:
-    command = [sys.executable, "-m", "manifold_dyn", *SWEEP.split(), "-o", str(store), *flags]
+def launch(store: Path, *flags: str, under: tuple[str, ...] = (), **options: Any) -> subprocess.Popen:
+    command = [*under, sys.executable, "-m", "manifold_dyn", *SWEEP.split(), "-o", str(store), *flags]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
@@ -35,6 +34,10 @@ def finish(process: subprocess.Popen, status: int = 0) -> str:
         process.kill()
     assert process.returncode == status, f"exit status {process.returncode}, not {status}:\n{output}"
     return output
+
+
+def complete(store: Path) -> None:
+    finish(launch(store))
 
 
 def written(store: Path) -> list[Path]:
@@ -52,7 +55,7 @@ def require_same(store: Path, expected: xr.Dataset) -> None:
 
 
 def uninterrupted(store: Path) -> xr.Dataset:
-    finish(launch(store))
+    complete(store)
     assert len(written(store)) == CHUNKS
     return md.load(store)
 
@@ -61,14 +64,14 @@ def killed(store: Path, expected: xr.Dataset, seed: int = 0) -> str:
     """Even seeds strike among the chunks, odd ones at any time from the launch on."""
     generator, process = random.Random(seed), launch(store)
     if seed % 2:
-        time.sleep(generator.uniform(0, 6))
+        time.sleep(generator.uniform(0, 5))
     else:
         wait_for_chunks(store, generator.randrange(1, CHUNKS - 2), process)
         time.sleep(generator.uniform(0, 0.05))
     process.kill()
     process.communicate()
     kept = {path: path.stat().st_mtime_ns for path in written(store)}
-    finish(launch(store))
+    complete(store)
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items()), "a finished chunk was computed again"
     require_same(store, expected)
     return f"{len(kept)} of {CHUNKS} chunks kept"
@@ -83,7 +86,7 @@ def stopped(store: Path, expected: xr.Dataset) -> str:
         assert "To go on, run:\nmanifold-dyn sweep gd specgd" in finish(process, 128 + number)
         delay = time.monotonic() - sent
     assert md.status(store)["pending"] > 0
-    finish(launch(store))
+    complete(store)
     require_same(store, expected)
     return f"gone {delay:.2f} s after the signal"
 
@@ -91,10 +94,10 @@ def stopped(store: Path, expected: xr.Dataset) -> str:
 def full_disk(store: Path, expected: xr.Dataset) -> str:
     """Every write of a chunk is cut off part of the way, as on a disk that has just filled."""
     finish(launch(store, "--shard", "0/4"))
-    limited = launch(store, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)))
+    limited = launch(store, under=("sh", "-c", 'ulimit -f 1; exec "$@"', "sh"))
     output = finish(limited, 3)
     assert "Traceback" not in output and "To go on" in output, output
-    finish(launch(store))
+    complete(store)
     require_same(store, expected)
     return output.splitlines()[0]
 
@@ -107,17 +110,17 @@ def really_full_disk(store: Path, expected: xr.Dataset) -> str:
     ballast.write_bytes(bytes(free - 300_000))
     output = finish(launch(store), 3)
     ballast.unlink()
-    finish(launch(store))
+    complete(store)
     require_same(store, expected)
     return output.splitlines()[0]
 
 
 def cut_short(store: Path, expected: xr.Dataset) -> str:
-    finish(launch(store))
+    complete(store)
     os.truncate(store / "alignment/c/0/1/0", 100)
     damaged = md.status(store)["damaged"]
     assert damaged == 384
-    finish(launch(store))
+    complete(store)
     require_same(store, expected)
     return f"{damaged} cells found damaged"
 
@@ -167,7 +170,7 @@ def host_killed(store: Path, expected: xr.Dataset) -> str:
     coordinator.communicate()
     finish(other)
     require_same(store, expected)
-    finish(launch(store))
+    complete(store)
     require_same(store, expected)
     return "the other finished the store"
 

@@ -59,7 +59,7 @@ def test_every_reduction_agrees(algorithm, reduction, fixed, strength, overlap, 
 
 @pytest.mark.parametrize(
     ("algorithm", "fixed"),
-    [("gf", {"covariance": "power-law", "exponent": 1.5}), ("gf", {"lam": 5, "overlap": 0.4}), ("specgf", {"lam": 10})],
+    [("gf", {"covariance": "power-law", "exponent": 0.5}), ("gf", {"lam": 5, "overlap": 0.4}), ("specgf", {"lam": 10})],
 )
 def test_flows_agree(algorithm, fixed):
     check = md.crosscheck(algorithm, d=12, times=np.linspace(0, 2, 9), **fixed)

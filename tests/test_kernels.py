@@ -50,8 +50,8 @@ def test_diverged_cells_leave_a_summed_gradient_finite():
             jax.vmap(lambda lam: md.kernels.gd(300, lam, eta, 30).a)(np.r_[1, np.geomspace(30, 1e4, 200)])
         )
 
-    assert jax.grad(total)(0.05) == pytest.approx(
-        jax.grad(lambda eta: md.kernels.gd(300, 1, eta, 30).a)(0.05), rel=1e-3
+    np.testing.assert_allclose(
+        jax.grad(total)(0.05), jax.grad(lambda eta: md.kernels.gd(300, 1, eta, 30).a)(0.05), rtol=1e-3
     )
 
 

@@ -3,6 +3,20 @@
 import check_resilience as resilience
 import pytest
 
+from manifold_dyn._cli.main import execute
+
+
+@pytest.fixture(scope="module", autouse=True)
+def undisturbed_sweeps_run_in_this_process():
+    """That saves the start-up of a dozen processes. Whatever is killed, limited or shared is a real one."""
+
+    def complete(store):
+        assert execute([*resilience.SWEEP.split(), "-o", str(store)]) == 0
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resilience, "complete", complete)
+        yield
+
 
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):

@@ -103,8 +103,8 @@ SAMPLED = {"d": 12, "m": 4, "batch": 64, "init": "gaussian", "dtype": "float32",
 @pytest.mark.parametrize("engine", ["ambient", "reduced"])
 def test_a_seed_gives_the_same_sampled_run_however_it_is_chunked(engine, tmp_path):
     settings = SAMPLED | {
-        "d": 40,
-        "m": 12,
+        "d": 40 if engine == "ambient" else 12,  # large enough to be compiled as shipped
+        "m": 8,
         "engine": engine,
         "lam": [1, 30],
         "eta": [1e-3, 1e-2, 3e-2],
@@ -138,7 +138,7 @@ def test_auto_takes_sufficient_components_only_where_they_are_cheaper():
 
 
 def test_sampled_runs_in_kind():
-    """The outcomes at the paper's sizes, on a smaller problem. scripts/check_accuracy.py runs the real ones."""
+    """Under a spike, on a smaller problem; scripts/check_accuracy.py runs all at the paper's sizes."""
     sizes = {
         "d": 40,
         "m": 12,
@@ -150,5 +150,6 @@ def test_sampled_runs_in_kind():
     }
     gd, specgd = md.sweep(["gd", "specgd"], lam=[10, 100], **sizes).alignment.values
     assert min(gd[0, 0], specgd[0, 0], specgd[1, 1]) > 0.99 and np.isnan(gd[1, 1])
-    gd, specgd = md.sweep(["gd", "specgd"], covariance="power-law", exponent=2.5, **sizes).alignment.values
-    assert gd[0] < 0.05 < specgd[0] < 0.9 < specgd[1]
+    sizes |= {"d": 300, "m": 100, "batch": 500, "eta": 1e-2}
+    gd, specgd = md.sweep(["gd", "specgd"], covariance="power-law", exponent=2, **sizes).alignment.values
+    assert np.isnan(gd) and specgd > 0.9

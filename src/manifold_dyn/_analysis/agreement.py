@@ -72,10 +72,10 @@ def judge(
     cause = "" if departure is None else "off-manifold"
     if departure == 0:  # no rounding has had time to grow
         return Verdict(False, None, "", 0)
-    if mismatch and (departure is None or mismatch < departure):
-        if undecided[mismatch - 1] > 0 and error[mismatch] > 10 * error[mismatch - 1]:
+    if mismatch and (departure is None or mismatch <= departure):
+        if undecided[mismatch - 1] > 0 and error[mismatch] > 1e3 * error[mismatch - 1]:
             departure, cause = mismatch, "zero-gradient"
-        elif np.any(sensitivity()[: mismatch + 1] > 0.01 * min(error[mismatch], 1)):
+        elif mismatch != departure and np.any(sensitivity()[: mismatch + 1] > 0.01 * min(error[mismatch], 1)):
             departure, cause = mismatch, "sensitive"
     if departure is not None and mismatch is not None and mismatch >= departure:
         mismatch = None

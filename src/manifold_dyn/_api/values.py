@@ -11,15 +11,18 @@ from .parameters import Number, unknown
 
 def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*axis"]:
     """One number as an array without axes, or a sequence of them as an array with one."""
-    wrong_type = TypeError(f"{name}={_short(value)} must be {spec.allowed}")
+
+    def wrong_type() -> TypeError:
+        return TypeError(f"{name}={_short(value)} must be {spec.allowed}")
+
     if isinstance(value, list | tuple) and any(isinstance(entry, bool) for entry in value):
-        raise wrong_type
+        raise wrong_type()
     try:
         array = np.asarray(float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value)
     except (ValueError, OverflowError):
-        raise wrong_type from None
+        raise wrong_type() from None
     if array.dtype.kind not in "fiu":
-        raise wrong_type
+        raise wrong_type()
     if array.ndim > 1:
         raise ValueError(f"{name} has shape {array.shape}; give one number or a flat sequence")
     if array.size == 0:

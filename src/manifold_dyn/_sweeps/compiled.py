@@ -31,19 +31,21 @@ def compile_program(program: Program, lanes: Lanes, devices: tuple[jax.Device, .
     def advance(cell: Cell, carry: Any, shared: Shared, marks: Real[Array, " marks+1"]) -> Any:
         return program.advance(cell, shared, carry, marks, lanes)
 
-    def batched(function: Callable[..., Any], fuse: bool) -> Callable[..., Any]:
+    def batched(function: Callable[..., Any]) -> Callable[..., Any]:
         def over_tiles(own: tuple[Any, ...], common: tuple[Any, ...]) -> Any:
             over_lanes = lanes.map(lambda *arguments: function(*arguments, *common))
             return lax.map(lambda tile: over_lanes(*tile), own)
 
-        run: Callable[..., Any] = partial(_as_one_kernel, over_tiles) if fuse else over_tiles
+        run: Callable[..., Any] = (
+            partial(_as_one_kernel, over_tiles) if platform == "cpu" and program.cost.scalar else over_tiles
+        )
         if len(devices) > 1:
             tiles = PartitionSpec("tiles")
             mesh = Mesh(np.array(devices), ("tiles",))
             run = jax.shard_map(run, mesh=mesh, in_specs=(tiles, PartitionSpec()), out_specs=tiles, check_vma=False)
         return jax.jit(run, compiler_options=_compiler_options(program, platform))
 
-    return Kernels(batched(begin, False), batched(advance, platform == "cpu" and program.cost.scalar))
+    return Kernels(batched(begin), batched(advance))
 
 
 def _compiler_options(program: Program, platform: str) -> dict[str, Any]:

@@ -75,11 +75,15 @@ class Job:
         kernels = compile_program(self.program, layout.lanes, machine.devices, machine.platform)
         # Dealt out like cards, so that a short batch leaves no device idle while another has several tiles.
         order = _dealt(layout, len(machine.devices))
-        cell, shared = self.cell(varying, np.minimum(order, count - 1)), self.shared()
+        cell, shared = (
+            self.cell(varying, order if count == layout.cells else np.minimum(order, count - 1)),
+            self.shared(),
+        )
         picked = slice(count) if len(machine.devices) == 1 else np.argsort(order, axis=None)[:count]
 
         def gather(array: jax.Array) -> np.ndarray:
-            return np.asarray(array).reshape(layout.cells, *array.shape[2:])[picked].copy()  # frees the padding
+            values = np.asarray(array).reshape(layout.cells, *array.shape[2:])[picked]
+            return values if count == layout.cells else values.copy()  # frees the padding
 
         pieces = []
         with numerics(self.dtype):
@@ -102,7 +106,7 @@ class Job:
         for name in Cell._fields:
             source = name if name != "m" or name in varying or name in self.numbers else "d"
             if source in varying:
-                fields[name] = varying[source].astype(self.dtype)[order]
+                fields[name] = varying[source].astype(self.dtype, copy=False).take(order)
             else:
                 value = self.numbers.get(source, Cell._field_defaults.get(name))
                 fields[name] = np.broadcast_to(np.asarray(value, self.dtype), order.shape)
