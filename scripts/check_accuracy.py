@@ -10,7 +10,7 @@ import manifold_dyn as md
 
 
 def float32() -> None:
-    """Per cell, the larger error of a and the alignment; its median and 99th percentile over the grid."""
+    """Per cell, the larger absolute error of a and the alignment; its median and 99th percentile over the grid."""
     rows = {}
     for d in (300, 1e6, 1e9):
         lams = np.geomspace(1, 300, 32)
@@ -22,10 +22,14 @@ def float32() -> None:
         clocks = {name: {"eta": etas, "steps": 10_000} for name, etas in rates.items()}
         for algorithm, clock in (clocks | {"gf": {"times": 1.0}, "specgf": {"times": [0.1, 0.5, 0.9, 1.1]}}).items():
             single, double = (md.sweep(algorithm, d=d, lam=lams, **clock, dtype=t) for t in ("float32", "float64"))
-            error = np.maximum(abs(single.a / double.a - 1), abs(single.alignment - double.alignment))
-            assert not error.isnull().any()
-            rows[algorithm, d] = np.quantile(error, [0.5, 0.99])
-    print(pd.DataFrame(rows, ["median", "99%"]).T.sort_index().to_string(float_format="%.0e"))
+            # What float64 itself makes of a change in λ as small as float32's rounding.
+            nudged = md.sweep(algorithm, d=d, lam=lams * (1 + 1e-7), **clock).assign_coords(lam=lams)
+            errors = [
+                np.maximum(abs(run.a - double.a), abs(run.alignment - double.alignment)) for run in (single, nudged)
+            ]
+            assert not errors[0].isnull().any()
+            rows[algorithm, d] = [*np.quantile(errors[0], [0.5, 0.99]), np.quantile(errors[1], 0.99)]
+    print(pd.DataFrame(rows, ["median", "99%", "nudged 99%"]).T.sort_index().to_string(float_format="%.0e"))
 
 
 def small_steps() -> None:

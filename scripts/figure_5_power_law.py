@@ -5,7 +5,7 @@ from figure_tools import options
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-d, m, batch, steps, seeds = (12, 4, 64, 100, 2) if given.quick else (300, 100, 500, 1000, 5)
+d, m, batch, steps, seeds = (12, 4, 64, 100, 2) if given.quick else (300, 100, 500, 1000, 3)
 paper = {"d": d, "m": m, "batch": batch, "init": "gaussian", "engine": "ambient"}
 runs = md.sweep(
     ["gd", "specgd"],
@@ -16,6 +16,7 @@ runs = md.sweep(
     steps=steps,
     seed=range(seeds),
     every=1,
+    output=given.store("sampled"),
 )
 figure = md.plot.curves(runs, ["sampled_loss", "alignment"])
 figure.axes[1].set_ylim(0, 1.1 * float(runs.alignment.max()))

@@ -53,6 +53,12 @@ def test_specgf_from_any_isotropic_start(d, lam, rho0):
     assert np.all(np.diff(run.event_time) >= 0)
 
 
+@pytest.mark.parametrize(("dtype", "d"), [("float32", 1e9), ("float64", 1e12)])
+def test_specgf_ends_there_when_its_last_events_are_below_rounding(dtype, d):
+    final = md.sweep("specgf", d=d, lam=np.r_[0, np.geomspace(1, 1e6, 40)], times=2.0, dtype=dtype)
+    assert np.all((final.a == 1) & (final.b == 0) & (final.c == 0))
+
+
 def events(run):
     return [
         f"{name} {regime}" for name, regime in zip(run.event_coordinate.values, run.event_regime.values, strict=True)

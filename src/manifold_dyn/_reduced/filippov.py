@@ -100,6 +100,7 @@ def following(system: System, piece: Piece, moving: Motion) -> tuple[Scalar, Pie
     rising = tuple(jnp.where(regime == FALLING, RISING, regime) for regime in piece.regimes)
     slack = 16 * jnp.finfo(piece.time.dtype).eps * motion(system, piece._replace(regimes=rising)).slope
     # The mass is at least 1 unless the signal rises, and then spike and bulk cannot reach their surfaces.
+    # One that is still on its surface then is zero to within rounding, and rests.
     light = (piece.regimes[0] == RISING) | (piece.regimes[0] == PINNED)
     events = [
         _event(part.eigenvalue, s, tension, regime, moving, slack, light | (index == 0))
@@ -178,9 +179,11 @@ def _event(
     meets = can_meet & (slope < -slack) & (squared > 0)
     slides = meets & (wait < s)
     cases = {
-        RISING: Event(jnp.where(can_meet, wait, 0), jnp.where(can_meet, SLIDING, FALLING)),
+        RISING: Event(jnp.where(can_meet, wait, 0), jnp.where(can_meet, SLIDING, RESTING)),
         FALLING: Event(jnp.where(slides, wait, s), jnp.where(slides, SLIDING, RESTING)),
-        SLIDING: Event(jnp.where(outrun | ~can_meet, 0, wait), jnp.where(outrun & can_meet, RISING, FALLING)),
+        SLIDING: Event(
+            jnp.where(outrun | ~can_meet, 0, wait), jnp.where(can_meet, jnp.where(outrun, RISING, FALLING), RESTING)
+        ),
         RESTING: Event(jnp.where(meets, wait, jnp.inf), jnp.asarray(RISING)),
     }
     event = Event(jnp.full_like(wait, jnp.inf), regime)

@@ -98,11 +98,11 @@ def limit_log_range(axes: Axes, decades: float = 14) -> None:
         axes.set_ylim(max(values.min(), min(values.max(), 10) * 10.0**-decades) / 2, values.max() * 2)
 
 
-def shared_legend(figure: Any, columns: int = 6) -> None:
+def shared_legend(figure: Any, columns: int = 7) -> None:
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= {label: handle for handle, label in zip(handles, labels, strict=True) if label not in entries}
     if entries:
-        columns = min(columns, len(entries), int(figure.get_figwidth() / 1.25))
+        columns = min(columns, len(entries), int(figure.get_figwidth() / 1.15))
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)

@@ -1,6 +1,7 @@
 """The look of every figure. Colours are Okabe and Ito's, which all common kinds of colour vision tell apart."""
 
 import io
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Real
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
@@ -47,6 +49,7 @@ _LABELS = {
     "loss": "population loss",
 }
 
+_TITLE_LETTERS_PER_INCH = 12
 _RC: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -74,6 +77,15 @@ class PaperFigure(Figure):
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with styled():
             super().savefig(*args, **kwargs)
+
+    def suptitle(self, t: str, **kwargs: Any) -> Text:
+        """A long list of settings is broken after a comma."""
+        room, lines = int(self.get_figwidth() * _TITLE_LETTERS_PER_INCH), [""]
+        for piece in re.split(r"(?<=[,;]) ", t):
+            if lines[-1] and len(lines[-1].rpartition("\n")[2]) + len(piece) > room:
+                lines.append("")
+            lines[-1] = f"{lines[-1]} {piece}".strip()
+        return super().suptitle("\n".join(lines), **kwargs)
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
