@@ -11,7 +11,7 @@ from manifold_dyn._api import doctor
 from manifold_dyn._cli.axes import parse_axis
 
 SWEEP = "sweep gd specgd --d 300 --lam log:1:300:6 --eta 1e-3,0.1 --steps 300"
-TOML = 'algorithm = ["gd", "specgd"]  # é\nd = 300\nLAM = "log:1:300:6"\neta = [1e-3, 0.1]\nsteps = 7\n'
+TOML = 'algorithm = ["gd", "specgd"]  # é\nd =\xa0300\nLAM = "log:1:300:6"\neta = [1e-3, 0.1]\nsteps = 7\n'
 
 
 @pytest.mark.parametrize(
