@@ -14,9 +14,11 @@ sampled = md.sweep(["gd", "specgd"], **axes, **paper, chunk_cells=cells**2, outp
 reduced = md.sweep(["gd", "specgd"], **axes)
 
 shown = ["alignment", "status"]
-rows = xr.Variable("system", [f"batch {batch}, m = {m}, Gaussian start", "three coordinates"])
+rows = xr.Variable("system", ["minibatches", "three coordinates"])
 both = xr.concat([sampled[shown], reduced[shown]], rows, join="override")
 both.attrs = {name: reduced.attrs[name] for name in ("d", "rho0", "steps")}
-given.save(md.plot.heatmap(both))
+figure = md.plot.heatmap(both)
+figure.suptitle(f"{figure.get_suptitle()}; above: batch = {batch}, m = {m}, Gaussian start")
+given.save(figure)
 counts = xr.Dataset({"aligned": both.alignment >= 0.9, "diverged": both.status == 1}).sum(["lam", "eta"])
 print(counts.to_dataframe())

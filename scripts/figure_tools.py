@@ -7,7 +7,6 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib import rcParams
 from matplotlib.figure import Figure
-from PIL import Image
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -27,8 +26,6 @@ class Options(NamedTuple):
     def save(self, figure: Figure) -> None:
         path = self.folder / f"{self.name}.png"
         figure.savefig(path, dpi=130)
-        with Image.open(path) as picture:  # a palette keeps the committed pictures small
-            picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(path, optimize=True)
         print(f"wrote {path}")
 
 

@@ -41,7 +41,7 @@ def recursions() -> None:
         sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, progress=False)
         others = kernels | {"plain JAX": baselines.jax_sweep}
         runs = {name: partial(other, algorithm, 300, 1000, *CELLS) for name, other in others.items()}
-        times = race({"ours": partial(sweep, steps=1000)} | runs, rounds=7)
+        times = race({"ours": partial(sweep, steps=1000)} | runs, rounds=4)
         times |= race({"NumPy": partial(baselines.numpy_sweep, algorithm, 300, 1000, *CELLS)}, rounds=1, warm=False)
         targets = {"C": 0.8, "plain JAX": 1.5, "NumPy": 12}
         _compare(algorithm, 1000, times, {name: targets.get(name) for name in times if name != "ours"})

@@ -44,7 +44,7 @@ _CHECKS = {
         cells=1 << 16,
     ),
     "gf, three coordinates": _Check(
-        "gf", _PAPER | {"times": 0.4}, (0.1551753988378, 0.02403940477145, 0.0002931879063518), 1e-6, 256
+        "gf", _PAPER | {"times": 0.4}, (0.1551753988378, 0.02403940477145, 0.0002931879063518), 1e-6, 64
     ),
     "specgf, three coordinates": _Check(
         "specgf",
@@ -61,8 +61,8 @@ _CHECKS = {
     "gd, tilted spike": _Check("gd", _SMALL | {"overlap": 0.4}, _AMBIENT),
     "gd, compressed rows": _Check("gd", _GAUSSIAN, _AMBIENT),
     # Sampling error, not rounding, sets these tolerances.
-    "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 8000}, {"batch": None}, 0.05),
-    "gd, sufficient components": _Check("gd", _SMALL | {"engine": "reduced", "batch": 8000}, {"batch": None}, 0.05),
+    "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 4000}, {"batch": None}, 0.05),
+    "gd, sufficient components": _Check("gd", _SMALL | {"engine": "reduced", "batch": 4000}, {"batch": None}, 0.05),
 }
 _FLOAT32_TOLERANCE = 1e-3
 

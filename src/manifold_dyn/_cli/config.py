@@ -17,7 +17,9 @@ def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
     path = as_path("config", name)
     try:
         # Text pasted from a web page has no-break spaces around its equals signs.
-        content = tomllib.loads(re.sub(r"[ \xa0]*=[ \xa0]*", lambda match: match[0].replace("\xa0", " "), read_text(path)))
+        content = tomllib.loads(
+            re.sub(r"[ \xa0]*=[ \xa0]*", lambda match: match[0].replace("\xa0", " "), read_text(path))
+        )
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"') from None
     settings: dict[str, Any] = {}

@@ -18,7 +18,7 @@ from .lanes import Lanes
 from .program import Cost, Probe, Values, with_status
 
 # Default (rtol, atol) of a flow whose state is the entries of a matrix.
-MATRIX_TOLERANCES = {"float64": (1e-10, 1e-12), "float32": (1e-5, 1e-6)}
+MATRIX_TOLERANCES = {"float64": (1e-10, 1e-14), "float32": (1e-5, 1e-6)}
 
 
 class Flow(Protocol):

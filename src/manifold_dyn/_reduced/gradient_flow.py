@@ -131,8 +131,8 @@ class RootFlow(BlockFlow):
         """
         spike, s = problem.system.each(self.weights(problem, y))[1]
         gap = -spike.tension(s**2, self._mass(problem, y))
-        most = 1e6 if gap.dtype == jnp.float64 else 1.0
-        return 1.0, jnp.where(gap > 0, jnp.clip(1e-3 / jnp.maximum(gap, 1e-20), 1, most), 1), 1.0
+        most = 2e6 if gap.dtype == jnp.float64 else 1.0
+        return 1.0, jnp.where(gap > 0, jnp.clip(5e-3 / jnp.maximum(gap, 1e-20), 1, most), 1), 1.0
 
 
 def gradient_flow(reduction: Reduction) -> BlockFlow:
