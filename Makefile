@@ -32,5 +32,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".$(if $(filter cpu,$*),,[$*])"
+	$(BIN)/pip install --quiet --editable ".$(if $(filter cpu,$*),,[$*])"
 	touch $@

@@ -58,11 +58,8 @@ def sampled() -> None:
         for lam, eta in ((10, 1e-3), (100, 1e-2))
     ]
     print(spiked[0].reduction, xr.concat([grid.alignment for grid in spiked], "case").to_pandas())
-    for dtype in ("float64", "float32"):
-        grid = md.sweep(
-            ["gd", "specgd"], **paper, batch=500, covariance="power-law", exponent=2, eta=[1e-3, 1e-2], dtype=dtype
-        )
-        print(grid.reduction, dtype, grid.alignment.to_pandas().T)
+    grid = md.sweep(["gd", "specgd"], **paper, batch=500, covariance="power-law", exponent=2, eta=[1e-3, 1e-2])
+    print(grid.reduction, grid.alignment.to_pandas().T)
 
 
 SECTIONS = {section.__name__: section for section in (float32, small_steps, sampled)}

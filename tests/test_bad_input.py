@@ -63,7 +63,7 @@ def nothing_is_computed(monkeypatch):
         (POWER_LAW | {"exponent": 1, "d": 1e12}, "needs about .* GB"),
         ({"lam": None, "spectrum": [3, 2, 1]}, "differs from the 3 eigenvalues"),
         ({"lam": None, "d": None, "spectrum": [3, 2, 0], "teacher": -1}, "zero eigenvalue"),
-        ({"d": 1e6, "engine": "ambient"}, "d=1000000, m=1000000 on the ambient engine needs about"),
+        ({"d": 1e6, "init": "gaussian"}, "d=1000000, m=1000000 on the ambient engine needs about"),
         ({"steps": 2e9, "every": 1}, "a history of 2,000,000,001 steps needs"),
         ({"times": [1]}, "times does not apply"),
         (FLOW, "missing times"),

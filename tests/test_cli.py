@@ -122,6 +122,9 @@ def test_bad_input_is_one_message_and_status_2(line, message, cli):
 
 
 def test_doctor_passes_here_and_can_fail(cli, monkeypatch):
+    """One check of each kind. All of them would compile for minutes what the other tests cover."""
+    names = ["gd, three coordinates", "specgd, three coordinates", "specgd, full matrix, products", "gd, minibatches"]
+    monkeypatch.setattr(doctor, "_CHECKS", {name: doctor._CHECKS[name] for name in names})
     status, out, _ = cli("doctor")
     assert status == 0 and out.count(" ok ") == len(doctor._CHECKS) and "cpu" in out
     check = doctor._CHECKS["gd, three coordinates"]
