@@ -63,7 +63,6 @@ def nothing_is_computed(monkeypatch):
         (POWER_LAW | {"exponent": 1, "d": 1e12}, "needs about .* GB"),
         ({"lam": None, "spectrum": [3, 2, 1]}, "differs from the 3 eigenvalues"),
         ({"lam": None, "d": None, "spectrum": [3, 2, 0], "teacher": -1}, "zero eigenvalue"),
-        ({"d": 1e6, "init": "gaussian"}, "d=1000000, m=1000000 on the ambient engine needs about"),
         ({"steps": 2e9, "every": 1}, "a history of 2,000,000,001 steps needs"),
         ({"times": [1]}, "times does not apply"),
         (FLOW, "missing times"),
@@ -83,6 +82,9 @@ def test_refused_before_any_computing(function, change, message):
 def test_refusals_of_one_entry_point(tmp_path):
     with pytest.raises(TypeError, match="sweep takes a sequence"):
         md.simulate(**GOOD | {"lam": [1, 2]})
+    for function, engine in ((md.simulate, "ambient"), (md.sweep, "ambient"), (md.crosscheck, "auto")):
+        with pytest.raises(ValueError, match="d=1000000, m=1000000 on the ambient engine needs about"):
+            function(**GOOD | {"d": 1e6}, engine=engine)
     with pytest.raises(ValueError, match="cannot be cross-checked"):
         md.crosscheck(**GOOD, batch=10)
     with pytest.raises(ValueError, match="no reduced run to check: adam"):
