@@ -39,9 +39,7 @@ def test_each_statement_can_fail(name):
     run = verify._run(statement.algorithm, setting, 3.0)
     assert decide(statement, setting, run)[0] == "holds"
     spoilt = (
-        run.assign(b=run.b * 1e5)
-        if "trapping" in name or "alignment" in name
-        else run.assign(a=run.a / 2, b=run.b * 2)
+        run.assign(b=run.b * 1e5) if "trapping" in name or "alignment" in name else run.assign(a=run.a / 2, b=run.b * 2)
     )
     if name == "specgd-signal-floor":
         spoilt = run.assign(a=run.a.where(run.step < 2000, 0.1))
