@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import jax
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 from test_algorithms import HeavyBall
@@ -24,6 +25,7 @@ SYSTEMS = {
     "spectrum": POWER_LAW,
     "tilted": SPIKED | {"overlap": 0.5},
     "perturbed": POWER_LAW | {"perturbation": 1e-7},
+    "watched": SPIKED | {"schedule": "cosine", "warmup": 9, "targets": {"up": "alignment > 0.9"}},
     "forecast": SPIKED | {"departure": True},
     "compressed": GAUSSIAN,
     "ambient": SPIKED | {"engine": "ambient"},
@@ -92,6 +94,8 @@ WIDE = {"d": 40, "lam": np.geomspace(1, 30, 23), "eta": [1e-4, 2.1e-3, 4.1e-3, 1
 SMALL = {"d": 12, "lam": [1, 2, 3], "eta": [1e-3, 1e7]}
 STEEP = {"d": 13, "eta": [1.1e-3, 5.1e-3, 1e7]} | POWER_LAW
 SAMPLED = SMALL | GAUSSIAN | {"batch": 64, "engine": "ambient"}
+QUESTIONS = SMALL | {"eta": np.linspace(0.0101, 0.0113, 5), "steps": "33/eta", "schedule": "wsd", "floor": 0.5}
+QUESTIONS |= {"warmup": "5*lam", "cooldown": 0.01, "targets": {"up": "alignment > 0.9", "over": "a > 1"}}
 PATHS = {
     "gd in Pallas": ("gpu", "gd", WIDE | {"steps": 1301, "stages": True}),
     "specgd's cycles in Pallas": ("gpu", "specgd", WIDE | {"steps": 30_001, "every": 7001, "stages": True}),
@@ -99,6 +103,9 @@ PATHS = {
     "a padded spectrum in Pallas": ("gpu", "specgd", STEEP | {"steps": 150, "every": 40, "stages": True}),
     "a user's rule in Pallas": ("gpu", HeavyBall(), STEEP | {"steps": 99, "perturbation": 1e-3}),
     "compensated in Pallas": ("gpu", "gd", SMALL | {"steps": 2500, "eta": 1e-5, "dtype": "float32", "stages": True}),
+    "schedules, targets and own ends in Pallas": ("gpu", "specgd", QUESTIONS),
+    "a user's schedule in Pallas": ("gpu", "gd", SMALL | {"steps": 99, "schedule": optax.cosine_decay_schedule(1, 80)}),
+    "schedules, targets and own ends unrolled": ("tpu", "specgd", QUESTIONS),
     "gd unrolled": ("tpu", "gd", WIDE | {"steps": 1301, "every": 501, "stages": True, "perturbation": 1e-3}),
     "specgd's cycles unrolled": ("tpu", "specgd", SMALL | {"steps": 30_001, "eta": 0.011}),
     "a departure at a pace": ("gpu", "gd", SMALL | {"steps": 250, "eta": [0.01, 0.08], "departure": True}),
@@ -117,6 +124,15 @@ def test_each_path_of_an_accelerator_gives_the_cpu_values(path, pretend):
     xr.testing.assert_allclose(
         md.sweep(algorithm, **settings), expected, rtol=1e-5 if "dtype" in settings else 1e-9, atol=1e-14
     )
+
+
+def test_a_state_goes_on_on_another_kind_of_device(pretend):
+    settings = STEEP | {"eta": 1.1e-3, "algorithm": "muon"}
+    whole, on_the_cpu = md.simulate(**settings, steps=60), md.simulate(**settings, steps=20, keep_state=True)
+    pretend("gpu")
+    padded = md.simulate(after=on_the_cpu, steps=20)
+    pretend("cpu")
+    np.testing.assert_allclose(md.simulate(after=padded, steps=20).loss, whole.loss[40:], rtol=1e-9)
 
 
 def test_a_small_device_gets_several_batches_and_calls_with_the_same_values(pretend):

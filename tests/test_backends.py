@@ -51,6 +51,7 @@ def on_floats(x, y):
     arithmetic += [x**-2, lax.integer_pow(x, 0)]
     choices = [jnp.maximum(x, y), jnp.minimum(x, y), jnp.sign(x), jnp.where(x < y, x, 7), (x < y) * x]
     rounded = [jnp.round(x), lax.round(x), jnp.floor(x), jnp.ceil(x), x.astype("float32"), x.astype("float64")]
+    rounded += [x.astype("int32")]
     return *relations, *arithmetic, *choices, *rounded, x.astype(bool), lax.fori_loop(0, 3, lambda k, z: z + k * y, x)
 
 

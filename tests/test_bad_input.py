@@ -1,6 +1,7 @@
 import numpy as np
 import optax
 import pytest
+import xarray as xr
 
 import manifold_dyn as md
 from manifold_dyn._planning import plan
@@ -9,6 +10,7 @@ from manifold_dyn._sweeps.job import Job
 GOOD = {"algorithm": "gd", "d": 300, "lam": 10, "eta": 1e-3, "steps": 10}
 FLOW = {"algorithm": "gf", "eta": None, "steps": None}
 POWER_LAW = {"covariance": "power-law", "lam": None}
+PAIRED = xr.DataArray([100, 400], dims="point")
 
 
 @pytest.fixture(autouse=True)
@@ -76,11 +78,75 @@ def nothing_is_computed(monkeypatch):
         (FLOW | {"times": [1], "eta": 0.1}, "eta does not apply: gf is a flow"),
         (FLOW | {"times": [1], "steps": 5}, "steps does not apply: gf is a flow"),
         (FLOW | {"times": [1], "batch": 5}, "batch does not apply"),
+        ({"schedule": "cosin"}, "did you mean 'cosine'"),
+        ({"schedule": 0.5}, "or a function of the step"),
+        ({"schedule": ["wsd", "WSD"]}, "given twice"),
+        ({"schedule": {"cosine": abs}}, "name of a built-in one"),
+        ({"schedule": lambda k: 1 if k < 5 else 0.1}, "cannot be traced"),
+        ({"schedule": lambda k: 1 - k / 5}, "gives -0.2 at step 6"),
+        ({"schedule": lambda k: k * np.ones(2)}, "one real number"),
+        ({"schedule": "exponential", "floor": 0}, "needs floor >= 1e-12"),
+        ({"schedule": "linear", "warmup": 11}, "warmup=11 outlasts steps=10"),
+        ({"schedule": "linear", "cooldown": 0.5}, "cooldown does not apply .* it is for wsd"),
+        ({"floor": 0.1}, "floor does not apply to schedule 'constant'"),
+        ({"warmup": 0.1}, "warmup=0.1; it must be a whole number"),
+        (FLOW | {"times": [1], "schedule": "cosine"}, "no rate to schedule"),
+        ({"lam": "sqrt(dd)"}, "unknown name 'dd'; did you mean 'd'"),
+        ({"lam": "sqr(d)"}, "unknown function 'sqr'; did you mean 'sqrt'"),
+        ({"lam": "__import__('os').getcwd()"}, "unknown function"),
+        ({"lam": "d.real"}, "'.' stands where an operator is needed"),
+        ({"lam": "2d"}, "'d' stands where an operator"),
+        ({"lam": "(d"}, "it ends where '\\)'"),
+        ({"lam": "d > 1"}, "a condition stands where a number"),
+        ({"lam": "1+" * 100 + "d"}, "201 characters"),
+        ({"lam": "9^9^9^9"}, "is inf; it must be a number"),
+        ({"lam": "1/eta", "eta": "1/steps", "steps": "lam"}, "lam → eta → steps → lam"),
+        ({"lam": "batch"}, "cannot read batch: it is not given"),
+        ({"lam": "seed"}, "cannot read seed"),
+        ({"seed": "d"}, "cannot be a formula"),
+        ({"momentum": "1 - eta"}, "momentum does not apply"),
+        ({"axes": {"kappa": 1}}, "no formula reads it"),
+        ({"axes": {"Eta": 1}}, "already means something else"),
+        ({"axes": {"../x": 1}}, "must start with a letter"),
+        ({"axes": [1, 2]}, "must be a dict"),
+        ({"targets": "a > 1"}, "must be a dict"),
+        ({"targets": {"x": "alignment"}}, "a number stands where a condition"),
+        ({"targets": {"x": "a > 0 & b > 0"}}, "write and"),
+        ({"targets": {"x": "a == 1"}}, "compare with <"),
+        ({"targets": {"x": "algnment > 0"}}, "did you mean 'alignment'"),
+        ({"targets": {"x": "sampled_loss < 1"}}, "unknown name 'sampled_loss'"),
+        ({"targets": {"x": "d > 1"}}, "without an observable"),
+        ({"targets": {"x": "log(loss) < 0"}}, "takes log of an observable"),
+        ({"targets": {"x": "a^0.5 < 1"}}, "a whole number up to 8"),
+        ({"targets": {"x": "a < sqrt(-d)"}}, "is nan"),
+        ({"targets": {"loss": "loss < 1"}}, "already means something else"),
+        ({"targets": {"x_first": "a > 1", "X": "a > 2"}}, "already means something else"),
+        ({"targets": {f"x{n}": "a > 1" for n in range(9)}}, "at most 8"),
+        ({"targets": {f"x{n}": "1 < a < b < c" for n in range(6)}}, "at most 16"),
     ],
 )
 def test_refused_before_any_computing(function, change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         function(**GOOD | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"d": [9, 30], "eta": "k/(20 - d)", "axes": {"k": [1, 2]}}, r"is -0.1 at d=30, k=1; it must be a number"),
+        ({"d": [9, 30], "m": "d*k", "axes": {"k": [1, 0.96]}}, "m=29 is below d=30 at d=30"),
+        ({"eta": [0.1, 0.5], "steps": "10/eta", "warmup": 30, "schedule": "wsd"}, "warmup=30 outlasts steps=20"),
+        ({"eta": [0.1, 0.5], "steps": "10/eta", "every": 2}, "every cannot go with several values of steps"),
+        ({"d": [9, 1e9], "eta": "1/d", "dtype": "float32"}, "eta=1e-09 at d=1000000000 is lost"),
+        ({"d": np.arange(3, 10_003), "lam": np.arange(1e4), "eta": "1/(d+lam)"}, "100,000,000 values, over d and lam"),
+        ({"algorithm": ["muon", md.algorithms.Muon(momentum=0.5)], "eta": "1 - momentum"}, "algorithms differ"),
+        ({"d": PAIRED, "lam": PAIRED**0.5}, "d and lam share the dimension 'point'"),
+        ({"lam": PAIRED, "eta": "k", "axes": {"k": 1 / PAIRED}}, "lam and k share the dimension"),
+    ],
+)
+def test_a_grid_is_refused_with_the_cell(change, message):
+    with pytest.raises(ValueError, match=message):
+        md.sweep(**GOOD | change)
 
 
 def test_refusals_of_one_entry_point(tmp_path):

@@ -23,7 +23,8 @@ LAYERS = [
     {"_reduced", "_ambient", "_files"},
     {"_integrate", "optim"},
     {"_model"},
-    {"_errors", "_settings", "_status", "_tables", "_traits", "_version"},
+    {"_formula"},
+    {"_errors", "_points", "_settings", "_status", "_tables", "_traits", "_version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
@@ -73,13 +74,13 @@ def test_scripts_use_the_public_interface_only():
 
 
 PROMISED = {
-    md: "algorithms crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of simulate "
-    "status sweep verify",
+    md: "algorithms best crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of simulate "
+    "status sweep verify weights",
     md.algorithms: "Adam Algorithm GD Muon SignGD SpecGD Update setting",
     md.kernels: "Observables gd gf gradient loss muon specgd specgf",
     md.mnist: "Digits experiment load_digits",
     md.optim: "polar scale_by_polar specgd",
-    md.plot: "crosscheck curves heatmap trajectory",
+    md.plot: "best crosscheck curves heatmap trajectory",
 }
 
 

@@ -1,5 +1,6 @@
 """Programs written for an earlier release keep working, and what it stored opens whole and goes on."""
 
+import inspect
 import json
 import tarfile
 
@@ -44,7 +45,9 @@ def assert_holds(result, recorded, rtol):
 def test_names_arguments_and_flags_remain():
     now, then = released.interface(), RECORD["interface"]
     for name, parameters in then["names"].items():
-        assert [p for p in parameters if p not in now["names"][name]] == [], name
+        # A required argument may gain a default.
+        allowed = now["names"][name] + [[*p[:2], str(inspect.Parameter.empty)] for p in now["names"][name]]
+        assert [p for p in parameters if p not in allowed] == [], name
         positional = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now["names"][name][: len(positional)] == positional, name
         added = [p for p in now["names"][name] if p not in parameters]

@@ -14,6 +14,7 @@ _SPECTRUM = _grid(1, 4096) | {"lam": None, "covariance": "power-law", "exponent"
 _GAUSSIAN = _NARROW | {"init": "gaussian", "m": 100}
 _SAMPLED = _GAUSSIAN | {"batch": 5000, "dtype": "float32"}
 _FLOW = {"d": np.geomspace(100, 1e4, 64).round(), "lam": np.geomspace(1, 300, 64), "times": np.linspace(0, 1, 101)}
+_TARGET = {"targets": {"learned": "alignment >= 0.9 and a > 0.5"}}
 _AMBIENT = {"engine": "ambient"}
 
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -24,6 +25,8 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "gd-every-100": ("gd", _WIDE | {"every": 100}),
     "specgd-every-1-stages": ("specgd", _WIDE | {"every": 1, "stages": True}),
     "gd-float32-long-stages": ("gd", _WIDE | {"dtype": "float32", "steps": 100_000, "stages": True}),
+    "specgd-cosine-target": ("specgd", _WIDE | {"schedule": "cosine", "warmup": 50} | _TARGET),
+    "gd-tied-steps": ("gd", _WIDE | {"steps": "1000 + lam"} | _TARGET),
     "gd-perturbed": ("gd", _WIDE | {"perturbation": 1e-16}),
     "specgd-tilted": ("specgd", _WIDE | {"overlap": 0.3, "every": 10, "stages": True}),
     "muon-perturbed": ("muon", _WIDE | {"perturbation": 1e-16}),

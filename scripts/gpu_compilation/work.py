@@ -21,7 +21,7 @@ class Work(NamedTuple):
 
 def of_a_step(dynamics: Any, cell: Any, shared: Any) -> Work:
     """Leaves out what is the same at every step, the drawing of samples, and factorisations."""
-    minibatch = jax.eval_shape(lambda: dynamics.draw(random_key(0))) if dynamics.samples else None
+    minibatch = jax.eval_shape(lambda: dynamics.draw(random_key(0))) if dynamics.form.batch else None
     state = jax.eval_shape(lambda c, s, m: dynamics.start(dynamics.prepare(c, s), s, m), cell, shared, minibatch)
 
     def step(fixed: Any, state: Any, minibatch: Any, index: Any) -> Any:

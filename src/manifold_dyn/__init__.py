@@ -11,6 +11,7 @@ from ._version import __version__
 
 if _typing.TYPE_CHECKING:
     from . import algorithms, kernels, mnist, optim, plot
+    from ._api.best import best
     from ._api.crosscheck import crosscheck
     from ._api.doctor import doctor
     from ._api.estimate import estimate
@@ -19,11 +20,13 @@ if _typing.TYPE_CHECKING:
     from ._api.storage import load, save, status
     from ._api.sweep import sweep
     from ._api.verify import verify
+    from ._api.weights import weights
     from ._results.labelling import settings_of
 
 __all__ = [
     "__version__",
     "algorithms",
+    "best",
     "crosscheck",
     "doctor",
     "estimate",
@@ -39,6 +42,7 @@ __all__ = [
     "status",
     "sweep",
     "verify",
+    "weights",
 ]
 
 _MODULES = ("algorithms", "kernels", "mnist", "optim", "plot")

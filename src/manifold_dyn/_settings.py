@@ -58,6 +58,7 @@ class Compound(NamedTuple):
     help: str
     metavar: str
     entries: Number | None = None  # if it is made of numbers
+    by_name: bool = False  # it is a dict
     default: None = None
     required: bool = False
 

@@ -41,12 +41,12 @@ def flag_attrs(codes: type[IntEnum]) -> dict[str, Any]:
 
 
 class Label(str):
-    """What a result calls an optimizer of the user's own. It is never the name of a built-in one, however it reads."""
+    """What a result calls a user's own optimizer or schedule. It is never the name of a built-in one."""
 
 
-def as_label(text: str, attrs: Mapping[str, Any]) -> str:
-    """A value of `algorithm` in a result with these attributes, as a Label if it is one."""
-    return Label(text) if text in json.loads(attrs.get("optimizers", "{}")) else text
+def as_label(text: str, attrs: Mapping[str, Any], digests: str = "optimizers") -> str:
+    """A value of `algorithm`, or of `schedule`, in a result with these attributes, as a Label if it is one."""
+    return Label(text) if text in json.loads(attrs.get(digests, "{}")) else text
 
 
 def count_status(status: np.ndarray) -> dict[str, int]:

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ._errors import BadValue
+from ._integrate.dynamics import State
 from ._integrate.lanes import Lanes
-from ._integrate.stepper import State
 from ._integrate.summation import needs_compensation
 from ._model import objective
 from ._model.cell import Cell, Form, Shared
@@ -182,7 +182,8 @@ def _smooth_flow(program: Any, numbers: _Numbers, times: _Times) -> Observables:
     flow = program.flow
 
     def solve(numbers: _Numbers, times: _Times) -> tuple[Any, _Times]:
-        states, values, _ = program.solve(_cell_of(numbers), Shared(), jnp.asarray(True), jnp.append(0.0, times))
+        carry = program.begin(_cell_of(numbers), Shared(), jnp.asarray(True), Lanes())
+        states, values = program.solve(_cell_of(numbers), Shared(), carry, jnp.append(0.0, times))[1]
         return states, lax.stop_gradient(values["a"])
 
     def at_each(function: Callable[..., Any], numbers: _Numbers, states: Any) -> Any:
@@ -204,7 +205,8 @@ def _smooth_flow(program: Any, numbers: _Numbers, times: _Times) -> Observables:
 @jax.jit
 def _solve_specgf(numbers: _Numbers, times: _Times) -> Observables:
     flow = SpectralFlow(ThreeCoordinates(Form()))
-    values = flow.advance(_cell_of(numbers), Shared(), jnp.asarray(True), jnp.append(0.0, times), Lanes())[1]
+    carry = flow.begin(_cell_of(numbers), Shared(), jnp.asarray(True), Lanes())
+    values = flow.advance(_cell_of(numbers), Shared(), carry, jnp.append(0.0, times), Lanes())[1]
     return Observables(*(values[name] for name in Observables._fields))
 
 

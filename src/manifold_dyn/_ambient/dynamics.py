@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._integrate.dynamics import Sample, State
 from .._integrate.program import Cost, matrix_copies, matrix_latency, matrix_seconds
-from .._integrate.stepper import Sample, State, Step
 from .._integrate.summation import add, nothing_lost
 from .._model import draws, objective
-from .._model.cell import Cell, Form, Scalar, Shared, kick
+from .._model.cell import Cell, Form, Scalar, Shared, Step, kick, scheduled
 from .._model.frame import CANONICAL, Frame
 from .._model.geometry import Geometry, Matrix, place
 from .._model.objective import Minibatch
@@ -46,10 +46,6 @@ class Ambient:
             alone=self.optimizer.traits.calls_out,
         )
 
-    @property
-    def samples(self) -> bool:
-        return self.form.batch > 0
-
     def frame(self, seed: int) -> Frame:
         return draws.random_frame(seed, self.form) if self.rotated else CANONICAL
 
@@ -80,8 +76,10 @@ class Ambient:
         return _arrive(problem, w, memory, nothing_lost(w, self.form), minibatch)
 
     def step(self, problem: Problem, state: State, minibatch: Minibatch | None, index: Step) -> State:
-        cell, w = problem.cell, state.weights
+        (cell, factor), w = scheduled(problem.cell, self.form, index), state.weights
         change, memory = propose(self.optimizer, cell, self.form, w, state.memory, self._objective(problem, state))
+        if not self.optimizer.reads_eta:
+            change *= factor
         if self.form.decays:
             change -= cell.eta * cell.weight_decay * w
         w, lost = add(w, change, state.lost)
@@ -90,6 +88,10 @@ class Ambient:
             swapped = jnp.outer(teacher, spike @ w) + jnp.outer(spike, teacher @ w)
             w, lost = add(w, kick(cell, index) * swapped, lost)
         return _arrive(problem, w, memory, lost, minibatch)
+
+    def weights(self, problem: Problem, state: State) -> tuple[Matrix]:
+        """In canonical coordinates."""
+        return (problem.geometry.frame.to_canonical(state.weights),)
 
     def observe(self, problem: Problem, state: State) -> Observables:
         return observe_matrix(problem.geometry, state.weights, problem.cell)

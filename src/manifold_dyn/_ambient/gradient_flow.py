@@ -39,5 +39,9 @@ class AmbientGradientFlow:
     def velocity(self, problem: Problem, y: Matrix) -> Matrix:
         return -population_gradient(problem.geometry, y)
 
+    def weights(self, problem: Problem, y: Matrix) -> tuple[Matrix]:
+        """In canonical coordinates."""
+        return (problem.geometry.frame.to_canonical(y),)
+
     def observe(self, problem: Problem, y: Matrix) -> Observables:
         return observe_matrix(problem.geometry, y, problem.cell)

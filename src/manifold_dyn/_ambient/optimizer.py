@@ -34,6 +34,10 @@ class Optimizer(Protocol):
     @property
     def extra_arguments(self) -> tuple[str, ...]: ...
 
+    @property
+    def reads_eta(self) -> bool:
+        """Whether an update takes the η that it was built with. If not, a schedule scales the update."""
+
     def build(self, cell: Cell, form: Form) -> "GradientTransformation": ...
 
 

@@ -101,11 +101,14 @@ def cells_beyond(result: xr.Dataset) -> int:
     edges = blind_edges(result)
     if np.isinf(edges.values).all():
         return 0
-    rates = np.sort(np.ravel(result.variables["eta"].values if "eta" in result.coords else result.attrs["eta"]))
+    rates = result.variables["eta"] if "eta" in result.coords else xr.Variable((), result.attrs["eta"])
     if "eta" in edges.dims:  # where each rate has a job of its own, `reduction` runs over it
         edges = edges.isel(eta=0)
-    above = len(rates) - np.searchsorted(rates, edges.values, side="right")
-    others = (size for dim, size in result.sizes.items() if dim not in (*edges.dims, "eta", "step"))
+    if set(rates.dims) & set(edges.dims):  # η is tied to them
+        above = (rates > edges).values
+    else:
+        above = rates.size - np.searchsorted(np.sort(rates.values, axis=None), edges.values, side="right")
+    others = (size for dim, size in result.sizes.items() if dim not in (*edges.dims, *rates.dims, "step"))
     return int(above.sum()) * int(np.prod(list(others)))
 
 

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._ambient.dynamics import Ambient, Problem
+from .._integrate.dynamics import State
 from .._integrate.program import Cost, Recorder, Values
-from .._integrate.stepper import State
 from .._model import draws
 from .._model.cell import Scalar, Shared
 from .._model.geometry import Matrix

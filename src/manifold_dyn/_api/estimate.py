@@ -6,13 +6,15 @@ import time
 from typing import NamedTuple, Unpack
 
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
-from .._experiment.reading import read_study
+from .._experiment.reading import read_study, reclaim
 from .._experiment.values import read_flag
 from .._planning.chunks import chunk_shape, read_chunk_cells
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
 from .._results.resume import check_output
 from .._sweeps.grid import blocks
+from .storage import Result
+from .sweep import read_reuse
 
 _CHUNKS_IN_FLIGHT = 3
 
@@ -29,9 +31,10 @@ class _Figures(NamedTuple):
 
 
 class Estimate(_Figures):
-    """`device_bytes` is no entry of the tuple, which programs unpack."""
+    """These are no entries of the tuple, which programs unpack."""
 
     device_bytes: int  # of the largest batch, on each device
+    reused_cells: int  # which `seconds` leaves out
 
 
 @shows_settings
@@ -42,6 +45,7 @@ def estimate(
     every: int | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    reuse: Result | None = None,
     chunk_cells: int | None = None,
     **settings: Unpack[Keywords[Axis]],
 ) -> Estimate:
@@ -50,9 +54,12 @@ def estimate(
     An `output` is checked, and not written. Runs too long to sample are cut short, so cells that
     would diverge or settle later count in full.
     """
-    plan = Plan(read_study(algorithm, settings, stages=stages, every=every, grid=True))
+    given, reuse = reclaim(algorithm, settings, "reuse", reuse)
+    plan = Plan(read_study(algorithm, given, stages=stages, every=every, grid=True))
     if output is not None:
         check_output(plan, output, read_flag("overwrite", overwrite))
+    reused = read_reuse(plan, reuse, output)
+    reused_cells = reused.cells if reused else 0
     machine, chunk = plan.machine, chunk_shape(plan, read_chunk_cells(chunk_cells))
     trial = trial_of(plan)
     trial.compute(False)
@@ -72,8 +79,8 @@ def estimate(
         chunks=len(blocks(plan.grid.shape, chunk)),
         result_bytes=plan.grid.cells * plan.cell_bytes,
         working_bytes=machine.cores * batch + _CHUNKS_IN_FLIGHT * math.prod(chunk) * plan.cell_bytes,
-        seconds=float(elapsed * plan.duration / trial.duration),
+        seconds=float(elapsed * plan.duration / trial.duration * (1 - reused_cells / plan.grid.cells)),
         sampled_share=float(trial.seconds / plan.seconds),
     )
-    figures.device_bytes = machine.workers * batch
+    figures.device_bytes, figures.reused_cells = machine.workers * batch, reused_cells
     return figures

@@ -10,6 +10,8 @@ from .._files.formats import EAGER_BYTES, check_result_destination, open_result,
 from .._files.text import as_path
 from .._status import Status, count_status
 
+Result = xr.Dataset | str | os.PathLike[str]
+
 
 def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a result as Zarr, netCDF (.nc) or CSV, by the ending of `path`: whole, or not at all.
@@ -41,6 +43,15 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             return result.load()
     except (OSError, ValueError, RuntimeError) as error:
         raise _damaged(path, str(error)) from None
+
+
+def as_result(name: str, given: object) -> xr.Dataset:
+    """An argument that is a result, or the path of one."""
+    if isinstance(given, xr.Dataset):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise BadType(f"{name} must be a Dataset from manifold-dyn, or its path, not {type(given).__name__}")
+    return load(as_path(name, given))
 
 
 def _damaged(path: Path, cause: str) -> BadValue:

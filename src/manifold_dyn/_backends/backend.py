@@ -20,14 +20,14 @@ class Target(NamedTuple):
     """A program, and all that a backend has to know before it meets a batch."""
 
     program: Program
-    cell: Any  # the tree structure of its Cell
+    cell: Cell  # with the type of each number in its place
     dtype: str
     devices: tuple[jax.Device, ...]
     platform: str  # that the kernels are shaped for; tests give a CPU an accelerator's
 
     def cells(self, count: int) -> Cell:
         """The shapes of so many cells."""
-        return jax.tree.unflatten(self.cell, [jax.ShapeDtypeStruct((count,), self.dtype)] * self.cell.num_leaves)
+        return jax.tree.map(lambda dtype: jax.ShapeDtypeStruct((count,), dtype), self.cell)
 
 
 class Backend(Protocol):

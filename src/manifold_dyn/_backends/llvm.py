@@ -12,12 +12,16 @@ import numpy as np
 from jax.extend.core import Literal
 from llvmlite import ir
 
+from .._model.schedules import FACTOR
+from .memo import Memo
+
 _SHORT_TURN = 30  # operations that wait for each other; a processor does not look far enough to overlap longer turns
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "square", "integer_pow", "max", "min", "select_n"}
 _LATENCIES = dict.fromkeys(_ARITHMETIC, 1) | {"div": 4, "sqrt": 6}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds the callee
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
+_OF_THE_LIBRARY = ("cos", "sin", "exp", "log", "pow")  # slow, and so only for a number that all lanes share
 _OF_INTEGERS = {"add": "add", "sub": "sub", "mul": "mul", "neg": "neg", "and": "and_", "or": "or_", "xor": "xor"}
 _REDUCTIONS = {"reduce_max": "smax", "reduce_min": "smin", "reduce_or": "or", "reduce_and": "and"}
 
@@ -60,9 +64,13 @@ def literal(number: Any, dtype: np.dtype) -> Value:
 class Emitter:
     """Raises NotImplementedError for an operation that it lacks."""
 
-    def __init__(self, builder: ir.IRBuilder, vectors: Vectors, lanes: int | None = None) -> None:
+    def __init__(
+        self, builder: ir.IRBuilder, vectors: Vectors, memo: Memo | None = None, lanes: int | None = None
+    ) -> None:
         """For so many lanes of the tile at a time; by default all."""
         self._builder, self._vectors, self._width = builder, vectors, lanes or vectors.width
+        self._memo = memo
+        self._factor: tuple[list[ir.Value], Value] | None = None  # the latest, with what it was computed from
 
     def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         """The outputs of a closed jaxpr."""
@@ -119,8 +127,12 @@ class Emitter:
 
     def _emit(self, equation: Any, inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
+        if name == "jit" and params["name"] == FACTOR and self._memo and not any(map(_is_vector, inputs)):
+            return [self._recalled(self._memo, params["jaxpr"], inputs)]
         if name in _CALLS:
-            return self.run(params[_CALLS[name]], inputs)
+            results = self.run(params[_CALLS[name]], inputs)
+            # A factor that is looked up is no product, so one that is computed must not be fused either.
+            return [x._replace(factors=None) for x in results] if params.get("name") == FACTOR else results
         if name not in ("while", "scan"):
             return [self._operate(name, params, *inputs)]
         count = len(inputs) - len(equation.outvars)
@@ -140,15 +152,23 @@ class Emitter:
             lambda x: self._turn(params["body_jaxpr"], fixed[split:] + x),
         )
 
+    def _recalled(self, memo: Memo, factor: Any, inputs: list[Value]) -> Value:
+        """The parts of one turn look it up once."""
+        codes, dtype = [x.code for x in inputs], factor.out_avals[0].dtype
+        if self._factor is None or self._factor[0] != codes:
+            found = memo.recall(codes[0], codes[1:], element_type(dtype), lambda: self.run(factor, inputs)[0].code)
+            self._factor = codes, Value(found, dtype, varies=True)
+        return self._factor[1]
+
     def _turn(self, body: Any, inputs: list[Value]) -> list[Value]:
         """A short one is finished for one register of lanes before the next, and the processor overlaps them.
 
         LLVM would interleave them itself, and run out of registers.
         """
-        if max(_depths(body.jaxpr, [0 if x.varies else -np.inf for x in inputs])) > _SHORT_TURN:
+        if max(_depths(body.jaxpr, [0 if x.varies and _is_vector(x) else -np.inf for x in inputs])) > _SHORT_TURN:
             return self.run(body, inputs)
         size = self._width // self._vectors.registers
-        narrow, parts = Emitter(self._builder, self._vectors, size), []
+        narrow, parts = Emitter(self._builder, self._vectors, self._memo, size), []
         for first in range(0, self._width, size):
             own = [self._in_order(self._shuffle(x, x, range(first, first + size))) for x in inputs]
             parts.append(list(map(self._in_order, narrow.run(body, own))))
@@ -221,6 +241,8 @@ class Emitter:
             return self._call("roundeven" if params["rounding_method"] else "round", x)
         if name in _INTRINSICS:
             return self._call(_INTRINSICS[name], x)
+        if name in _OF_THE_LIBRARY and not any(map(_is_vector, inputs)):
+            return self._call(name, *(self._convert(each, x.dtype) for each in inputs))
         raise NotImplementedError(name)
 
     def _on_integers(self, name: str, params: dict[str, Any], *inputs: Value) -> Value:
@@ -284,9 +306,12 @@ class Emitter:
         wider = dtype.itemsize > x.dtype.itemsize
         ways = {"ff": "fpext" if wider else "fptrunc", "ii": "sext" if wider else "trunc"}
         way = (ways | {"bi": "zext", "bf": "uitofp", "if": "sitofp"}).get(x.dtype.kind + dtype.kind)
+        to = ir.VectorType(element_type(dtype), self._width) if _is_vector(x) else element_type(dtype)
+        if x.dtype.kind + dtype.kind == "fi":  # as in XLA, it saturates, and NaN is 0
+            function = self._intrinsic(f"fptosi.sat.{_suffix(to)}", to, [x.code.type])
+            return Value(self._builder.call(function, [x.code]), dtype, x.varies)
         if way is None:
             raise NotImplementedError(f"a conversion from {x.dtype} to {dtype}")
-        to = ir.VectorType(element_type(dtype), self._width) if _is_vector(x) else element_type(dtype)
         return Value(getattr(self._builder, way)(x.code, to), dtype, x.varies, flag=x if x.dtype.kind == "b" else None)
 
     def _apply(self, instruction: Callable[..., ir.Value], *inputs: Value) -> Value:
@@ -300,9 +325,12 @@ class Emitter:
         return self._apply(call, *inputs)
 
     def _intrinsic(self, name: str, result: ir.Type, arguments: list[ir.Type]) -> ir.Function:
-        of = arguments[0]
-        suffix = f"v{of.count}{of.element.intrinsic_name}" if isinstance(of, ir.VectorType) else of.intrinsic_name
-        return self._builder.module.declare_intrinsic(f"llvm.{name}.{suffix}", (), ir.FunctionType(result, arguments))
+        name = f"llvm.{name}.{_suffix(arguments[0])}"
+        return self._builder.module.declare_intrinsic(name, (), ir.FunctionType(result, arguments))
+
+
+def _suffix(of: ir.Type) -> str:
+    return f"v{of.count}{of.element.intrinsic_name}" if isinstance(of, ir.VectorType) else of.intrinsic_name
 
 
 def _depths(jaxpr: Any, of_inputs: list[float]) -> list[float]:

@@ -10,6 +10,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar
 
 import jax
@@ -24,6 +25,7 @@ from .._integrate.stepper import Stepper
 from .._model.cell import Cell, Shared
 from .backend import Arrays, Target, trace
 from .llvm import Emitter, Value, Vectors, element_type
+from .memo import Memo
 
 _REGISTERS_A_NUMBER = 4  # independent chains of arithmetic, which hide its latency
 _FLUSH_SUBNORMALS = 0x8040  # in x86's control register, as XLA sets it
@@ -52,7 +54,9 @@ class Native:
             return lanes.map(lambda cell, carry: program.visitor(cell, Shared(), carry, lanes)(carry, leg))(cell, carry)
 
         self._begin = _Kernel(begin, (cell, jax.ShapeDtypeStruct((self.tile,), bool)), (), vectors)
-        self._visit = _Kernel(visit, cell, self._begin.recorded, vectors)
+        self._visit = _Kernel(visit, cell, self._begin.recorded, vectors, alike=cell.ramp)
+        self._visit_unlike = cache(lambda: _Kernel(visit, cell, self._begin.recorded, vectors))
+        self._program = program
 
     def begin(self, lanes: Lanes, cell: Cell, shared: Shared, active: Bool[np.ndarray, " cells"]) -> Any:
         carry = jax.tree.map(lambda x: np.empty(len(active), x.dtype), self._begin.recorded)
@@ -68,14 +72,19 @@ class Native:
             return into[name] if suits else np.empty(shape, dtype, order="F")
 
         values: Any = {name: place_for(name, x.dtype) for name, x in self._visit.recorded.items()}
-        self._visit(cell, carry, marks, values)
-        return carry, values, carry.stages
+        # Where each tile has one schedule, its factor is worked out once for all lanes, and kept for later tiles.
+        tiles = [column.reshape(-1, self.tile) for column in cell.ramp or () if column.strides[0]]
+        visit = self._visit if all((x == x[:, :1]).all() for x in tiles) else self._visit_unlike()
+        visit(cell, carry, marks, values)
+        return carry, values, self._program.found(carry)
 
 
 class _Kernel:
     """`function(fixed, carry, leg) -> (carry, recorded)` of one tile, run over all tiles and legs."""
 
-    def __init__(self, function: Callable[..., Any], fixed: Any, carry: Any, vectors: Vectors) -> None:
+    def __init__(self, function: Callable[..., Any], fixed: Any, carry: Any, vectors: Vectors, alike: Any = ()) -> None:
+        """`alike` is a part of `fixed` that has one value for all lanes of a tile."""
+        self._alike = [any(x is y for y in jax.tree.leaves(alike)) for x in jax.tree.leaves(fixed)]
         step, self._width = jax.ShapeDtypeStruct((), np.int32), vectors.width
         self._traced = trace(function, fixed, carry, (step, step))
         self.recorded = self._traced.shapes[1]
@@ -105,7 +114,8 @@ class _Kernel:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_INDEX] * 2 + [_POINTER] * 3), "run")
         cells, legs, marks, addresses, strides = function.args
         builder = ir.IRBuilder(function.append_basic_block())
-        emitter, width, (fixed, carried, recorded) = Emitter(builder, vectors), self._width, self._kinds
+        emitter = Emitter(builder, vectors, Memo(builder) if any(self._alike) else None)
+        width, (fixed, carried, recorded) = self._width, self._kinds
 
         def entry(table: ir.Value, at: ir.Value, of: ir.Type) -> ir.Value:
             return builder.load(builder.gep(table, [at], source_etype=of), typ=of)
@@ -116,6 +126,7 @@ class _Kernel:
 
         def load(array: int, cell: ir.Value, dtype: np.dtype, varies: bool) -> Value:
             address, of = place(array, cell, dtype)
+            of = of.element if array < len(fixed) and self._alike[array] else of
             code = builder.load(address, typ=of, align=1)
             return Value(builder.icmp_unsigned("!=", code, of(None)) if dtype.kind == "b" else code, dtype, varies)
 

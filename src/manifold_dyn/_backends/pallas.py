@@ -90,7 +90,7 @@ class Pallas(Xla):
             recorded = jax.tree.leaves(traced.shapes[1])
             results = self._launch(leg, jax.vmap(prepared)(cell), jax.tree.leaves(carry), marks, recorded)
             carry, values = traced.result([x.reshape(-1, *x.shape[2:]) for x in results])
-            return carry, values, carry.stages
+            return carry, values, program.found(carry)
 
         return advance
 

@@ -10,6 +10,13 @@ _FORMS = "write 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N"
 _MOST_VALUES = 10_000_000
 
 
+def is_formula(text: str) -> bool:
+    """Whether it is meant as one: no range, no list, and no number, even with a slip in it."""
+    if ":" in text or "," in text and "(" not in text:
+        return False
+    return not re.fullmatch(r"\s*[+-]?([\d.][\w.]*((?<=e)[+-]\w*)?|inf|infinity|nan|)\s*", text, re.IGNORECASE)
+
+
 def parse_axis(name: str, text: str, whole: bool) -> float | list[float]:
     """A range of whole numbers is rounded, and values that then coincide are merged."""
     kind, *fields = (field.strip() for field in text.split(":"))

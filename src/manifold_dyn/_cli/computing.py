@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._errors import BadValue
-from . import kernel_cache, pictures
+from .._files.text import as_path
+from . import kernel_cache, pictures, process
 from .options import ALGORITHM_HELP, flags, keywords, run_flags
 from .outputs import take_outputs
 
@@ -16,17 +17,22 @@ _algorithms = click.argument("algorithms", nargs=-1, metavar="ALGORITHM...")
 _algorithm = click.argument("algorithms", nargs=-1, metavar="ALGORITHM")
 
 
-def _compute(name: str, settings: dict[str, Any]) -> "xr.Dataset":
+def _compute(name: str, settings: dict[str, Any], store: str | None = None) -> "xr.Dataset":
+    """A store is filled by the function itself."""
     outputs = take_outputs(settings)
     kernel_cache.cache_compilations()
     import manifold_dyn
 
     from . import summaries
 
-    result = getattr(manifold_dyn, name)(**settings)
+    result = getattr(manifold_dyn, name)(
+        **settings, **{"output": store, "overwrite": outputs.overwrite} if store else {}
+    )
     click.echo(
         result.attrs.get("summary") or {"simulate": summaries.of_run, "verify": summaries.of_verify}[name](result)
     )
+    if store:
+        click.echo(f"wrote {store}")
     outputs.write(result)
     return result
 
@@ -34,12 +40,19 @@ def _compute(name: str, settings: dict[str, Any]) -> "xr.Dataset":
 @click.command(epilog=ALGORITHM_HELP)
 @_algorithm
 @run_flags
+@flags("keep_state", "after")
 def run(algorithms: tuple[str, ...], **given: Any) -> None:
     """Train once, and print the final state and the stage times.
 
-    A flow takes its times as an axis, such as --times lin:0:1:201.
+    A flow takes its times as an axis, such as --times lin:0:1:201. A long run into a .zarr output is
+    checkpointed, and the same command again goes on with it.
     """
-    _compute("simulate", keywords(algorithms, given))
+    settings = keywords(algorithms, given)
+    if "output" not in settings or as_path("output", settings["output"]).suffix.lower() != ".zarr":
+        _compute("simulate", settings)
+        return
+    process.advise_resuming(f"The latest checkpoint, if there was one, is kept in {settings['output']}")
+    _compute("simulate", settings, settings.pop("output"))
 
 
 @click.command()

@@ -11,7 +11,7 @@ from .._files.text import as_path, read_text
 from .._settings import Number
 from .axes import axis_text
 
-_PATHS = ("output", "plot", "spectrum")
+_PATHS = ("output", "plot", "spectrum", "after", "reuse")
 
 
 def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
@@ -31,6 +31,9 @@ def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
         if key not in keys:
             nested = "; keys stand at the top, under no [heading]" if isinstance(value, dict) else ""
             raise BadValue(f"{path}: {unknown('key', written, keys)}{nested}")
+        if key in ("axes", "targets") and isinstance(value, dict):
+            for stray in (name for name in value if name.lower().replace("-", "_") in keys):
+                raise BadValue(f"{path}: {stray} stands under [{key}]; settings must come before the first heading")
         if key in settings:
             raise BadValue(f"{path} sets {key} twice")
         if key in _PATHS and isinstance(value, str):
@@ -48,6 +51,8 @@ def config_text(settings: Mapping[str, Any]) -> str:
         spec = specs.get(name)
         if isinstance(value, list) and (isinstance(spec, Number) or name == "times"):
             return axis_text(value, isinstance(spec, Number) and spec.whole) or value
+        if name == "axes":
+            return {key: isinstance(x, list) and axis_text(x, False) or x for key, x in value.items()}
         return value
 
     order = ["algorithm", *specs]

@@ -28,7 +28,7 @@ def commands() -> None:
 
 for _command in (computing.run, sweeping.sweep, computing.crosscheck, computing.verify, computing.doctor):
     commands.add_command(_command)
-for _command in (stored.plot, stored.status, stored.config):
+for _command in (stored.plot, stored.best, stored.weights, stored.status, stored.config):
     commands.add_command(_command)
 
 

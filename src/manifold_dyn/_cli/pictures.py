@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import BadValue
-from .._experiment.keywords import all_specs
+from .._experiment.keywords import TEXT_AXES, all_specs
 from .._files.destination import check_destination, staged
 from .._settings import Compound
 
@@ -31,6 +31,8 @@ def draw(
     from .. import plot
     from .._analysis.parting import has_both_engines
 
+    if "best" in result.attrs and not (variable or y or over is not None):
+        return plot.best(result, x=x)
     if "alignment" not in result:
         raise BadValue(f"a result of {result.attrs.get('kind')} has no picture; runs, sweeps and cross-checks do")
     both_engines = "engine" in result.dims
@@ -60,7 +62,7 @@ def _choose(
     sizes: dict[str, int], variable: str | None, x: str | None, y: str | None
 ) -> tuple[str, str | None, str | None]:
     record = next((dim for dim in ("step", "time") if dim in sizes), None)
-    axes = [dim for dim in sizes if dim not in ("algorithm", "engine", "seed", record)]
+    axes = [dim for dim in sizes if dim not in (*TEXT_AXES, "seed", record)]
     if not (record or axes or "seed" in sizes):
         raise BadValue("a picture needs an axis to draw over, as in --eta log:1e-4:0.1:32")
     if record and not (axes or variable or x or y):
@@ -76,6 +78,7 @@ def sizes_of(settings: dict[str, Any]) -> dict[str, int]:
     """Of the result's dimensions, as far as the choice of a picture needs them."""
     axes = [name for name, spec in all_specs().items() if not isinstance(spec, Compound)]
     lists = {name: settings.get(name) for name in ("algorithm", *axes)} | {"time": settings.get("times")}
+    lists |= settings["axes"] if isinstance(settings.get("axes"), dict) else {}
     sizes = {name: len(values) for name, values in lists.items() if isinstance(values, list) and len(values) > 1}
     return sizes | ({"step": 2} if "every" in settings else {})
 

@@ -1,6 +1,7 @@
 """What the command line does to its process, and a library must not: signals, warnings, JAX's allocator."""
 
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -9,11 +10,12 @@ from types import FrameType
 from .._sweeps.gpus import allocate_on_demand
 from . import kernel_cache
 
-_advice = ["Nothing was saved; a sweep with -o NAME.zarr keeps its finished chunks."]
+_advice = ["Nothing was saved; a sweep or a run with -o NAME.zarr keeps what it has finished."]
 
 
-def advise_on_stop(text: str) -> None:
-    _advice[0] = text
+def advise_resuming(kept: str) -> None:
+    again = shlex.join(["manifold-dyn", *(word for word in sys.argv[1:] if word != "--overwrite")])
+    _advice[0] = f"{kept}. To go on, run:\n{again}"
 
 
 def advice() -> str:

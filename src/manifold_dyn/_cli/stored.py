@@ -5,9 +5,11 @@ from typing import Any
 import click
 
 from .._errors import BadValue
+from .._files.destination import check_destination, staged
 from . import pictures
 from .config import config_text
 from .options import flags
+from .outputs import take_outputs
 
 _result = click.argument("path", metavar="RESULT")
 
@@ -53,12 +55,49 @@ def plot(path: str, output: str, select: tuple[str, ...], over: str | None, over
 
 @click.command()
 @_result
+@click.argument("variable")
+@click.option("--over", metavar="AXIS", help="The axis to choose from. [default: eta, or your axis that it is tied to]")
+@click.option("--neighbours", type=int, default=0, metavar="N", help="Take medians over N values on either side too.")
+@click.option("--goal", metavar="min|max", help="[default: max for alignment and a, else min]")
+@flags("output", "plot", "overwrite")
+def best(path: str, variable: str, over: str | None, neighbours: int, goal: Any, **given: Any) -> None:
+    """Print the best value of an axis for each other cell of a sweep, by a target or a variable."""
+    outputs = take_outputs(given)
+    from .. import best as find
+    from . import summaries
+
+    result = find(path, variable, over, neighbours=neighbours, goal=goal)
+    click.echo(summaries.of_best(result))
+    outputs.write(result)
+
+
+@click.command()
+@_result
+@click.option("-o", "--output", required=True, metavar="FILE", help="The matrix, as .npy.")
+@flags("overwrite")
+def weights(path: str, output: str, overwrite: bool) -> None:
+    """Save the final W of a run that was made with --keep-state."""
+    target = check_destination(output, (".npy",), overwrite)
+    import numpy as np
+
+    from .. import weights as matrix_of
+
+    matrix = matrix_of(path)
+    with staged(target, overwrite) as draft, draft.open("wb") as file:
+        np.save(file, matrix)
+    click.echo("wrote {}: {:,}×{:,}, with row 0 along w*".format(output, *matrix.shape))
+
+
+@click.command()
+@_result
 def status(path: str) -> None:
     """Say how far a store is, checking every chunk."""
     from .. import status as count
+    from .._files.formats import open_result
+    from .._files.text import as_path
     from . import summaries
 
-    click.echo(summaries.of_status(count(path)))
+    click.echo(summaries.of_checkpoint(open_result(as_path("RESULT", path))) or summaries.of_status(count(path)))
 
 
 @click.command()
@@ -71,6 +110,6 @@ def config(path: str) -> None:
 
     result = open_result(as_path("RESULT", path))
     kind = result.attrs.get("kind")
-    if kind not in ("run", "sweep", "crosscheck") or "optimizers" in result.attrs:
+    if kind not in ("run", "sweep", "crosscheck") or {"optimizers", "schedules"} & result.attrs.keys():
         raise BadValue(f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords")
     click.echo(f"# manifold-dyn {kind} --config THIS_FILE\n{config_text(settings_of(result))}", nl=False)

@@ -1,5 +1,7 @@
 """What the commands print."""
 
+import itertools
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -12,9 +14,13 @@ from .._analysis.parting import describe_parting, has_both_engines
 from .._analysis.statements import VERDICTS
 from .._api.estimate import Estimate
 from .._model.stages import STAGE_NAMES
+from .._model.targets import FIRST
+from .._results.checkpoints import UNFINISHED
+from .._results.state import STATE
 from .._status import OBSERVABLES, Pair, Status
 
 _ALIGNED = 0.9
+_MOST_ROWS = 200
 _SLAB_CELLS = 1 << 22
 
 
@@ -37,6 +43,10 @@ def _between(pair: int) -> str:
     return words.replace("_", " ") if pair == Pair.ALONG_THE_MANIFOLD else "between " + words.replace("_", " and ")
 
 
+def _targets(result: xr.Dataset) -> list[str]:
+    return list(json.loads(result.attrs["settings"]).get("targets", ())) if "settings" in result.attrs else []
+
+
 def of_run(run: xr.Dataset) -> str:
     dim = "step" if "step" in run.dims else "time"
     lines = [f"{run.attrs['algorithm']} on {_engine(run.attrs)}, {run.attrs['dtype']}"]
@@ -49,6 +59,14 @@ def of_run(run: xr.Dataset) -> str:
         lines += [f"{fate} by {dim} {run[dim].values[np.argmax(run['status'].values > 0)]:g}"]
     times = ((name, run[name].item()) for name in STAGE_NAMES)
     lines += ["stages: " + ", ".join(f"{n} not reached" if math.isnan(t) else f"{n} = {t:.9g}" for n, t in times)]
+    for name in _targets(run):
+        since, first = run[name].item(), run[name + FIRST].item()
+        spell = "not at the end" if math.isnan(since) else f"from {dim} {since:.10g} to the end"
+        lines += [
+            f"{name}: never"
+            if math.isnan(first)
+            else f"{name}: first at {dim} {first:.10g}, {'but' if math.isnan(since) else 'and'} {spell}"
+        ]
     if run.sizes.get("event"):
         events = zip(*(run[f"event_{name}"].values for name in ("time", "coordinate", "regime")), strict=True)
         lines += [table([["event at", "root", "starts"], *([f"{time:.12g}", *rest] for time, *rest in events)])]
@@ -73,6 +91,8 @@ def _slabs(grid: xr.Dataset, name: str) -> Iterator[xr.Dataset]:
 
 
 def _findings(grid: xr.Dataset) -> Iterator[str]:
+    if "reused_cells" in grid.attrs:
+        yield f"{grid.attrs['reused_cells']:,} cells were reused"
     if has_both_engines(grid) and "flow_step" not in grid.attrs:
         yield describe_parting(grid)
     if "departure_pair" in grid:
@@ -86,30 +106,60 @@ def _findings(grid: xr.Dataset) -> Iterator[str]:
 
 def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
     """The summary, and how many cells are pending."""
-    final = grid[["status", "alignment"]].isel(step=-1, time=-1, missing_dims="ignore")
+    targets = _targets(grid)
+    final = grid[["status", "alignment", *targets]].isel(step=-1, time=-1, missing_dims="ignore")
     parts = {grid.attrs.get("algorithm", ""): final}
     if "algorithm" in final.dims:
         parts = {name: final.sel(algorithm=name) for name in final["algorithm"].values}
-    if "engine" in final.dims:
-        engines = final["engine"].values
-        parts = {f"{name}, {engine}": part.sel(engine=engine) for name, part in parts.items() for engine in engines}
-    counts = np.zeros((len(parts), len(Status) + 1), int)
+    for dim in (dim for dim in ("engine", "schedule") if dim in final.dims):
+        parts = {f"{name}, {x}": part.sel({dim: x}) for name, part in parts.items() for x in final[dim].values}
+    counts = np.zeros((len(parts), len(Status) + 1 + len(targets)), int)
     for row, part in zip(counts, parts.values(), strict=True):
         for slab in _slabs(part, "status"):
             status = slab["status"].values
             row += [
                 *(np.count_nonzero(status == int(code)) for code in Status),
                 np.sum(slab["alignment"].values >= _ALIGNED),
+                *(np.isfinite(slab[name].values).sum() for name in targets),
             ]
-    titles = [*(code.name.lower() for code in Status), f"alignment >= {_ALIGNED}"]
+    titles = [*(code.name.lower() for code in Status), f"alignment >= {_ALIGNED}", *targets]
     shown = [
-        column for column, title in enumerate(titles) if title not in ("failed", "pending") or counts[:, column].any()
+        column
+        for column in range(len(titles))
+        if column not in (Status.FAILED, Status.PENDING) or counts[:, column].any()
     ]
     rows = [[name, *(f"{row[column]:,}" for column in shown)] for name, row in zip(parts, counts, strict=True)]
     axes = " x ".join(f"{size} {dim}" for dim, size in final["status"].sizes.items()) or "no axes"
     head = f"{final['status'].size:,} cells ({axes}) on {_engine(grid.attrs)}"
     lines = [head, table([["", *(titles[column] for column in shown)], *rows]), *_findings(grid)]
     return "\n".join(lines), int(counts[:, Status.PENDING].sum())
+
+
+def of_best(result: xr.Dataset) -> str:
+    over, dims = json.loads(result.attrs["best"])["over"], list(map(str, result["at_edge"].dims))
+    names = [str(name) for name in result if name != "at_edge"]
+
+    def text(value: Any) -> str:
+        return value or "none" if isinstance(value, str) else "none" if np.isnan(value) else f"{value:.6g}"
+
+    rows = [[*dims, *names, ""]]
+    for index in itertools.islice(np.ndindex(result["at_edge"].shape), _MOST_ROWS):
+        place = (result[dim].values[at] for dim, at in zip(dims, index, strict=True))
+        values = (result[name].values[index] for name in names)
+        rows.append([*map(text, (*place, *values)), "at an end of the axis" * int(result["at_edge"].values[index])])
+    cells, at_edge = result["at_edge"].size, int(result["at_edge"].sum())
+    lines = [table(rows), *[f"and {cells - _MOST_ROWS:,} more rows; -o best.csv saves all"] * (cells > _MOST_ROWS)]
+    wider = (
+        f"In {at_edge:,} of {cells:,} cells the best {over} is the lowest or highest tried; a wider axis may do better."
+    )
+    return "\n".join(lines + [wider] * bool(at_edge))
+
+
+def of_checkpoint(result: xr.Dataset) -> str:
+    """Empty unless it is a run that has not finished."""
+    if UNFINISHED not in result.attrs or STATE not in result:
+        return ""
+    return f"checkpoint at step {int(result[STATE][0]):,} of {int(result['step'][-1]):,}; the same run goes on with it"
 
 
 def of_status(counts: Mapping[str, int]) -> str:
@@ -129,7 +179,11 @@ def of_estimate(estimate: Estimate) -> str:
     )
     return table(
         [
-            ["cells", f"{estimate.cells:,}, in {estimate.chunks:,} chunks"],
+            [
+                "cells",
+                f"{estimate.cells:,}, in {estimate.chunks:,} chunks"
+                + f"; {estimate.reused_cells:,} reused" * bool(estimate.reused_cells),
+            ],
             ["engine", f"{', '.join(estimate.engines)}, on {estimate.device}"],
             ["result", _size(estimate.result_bytes)],
             [

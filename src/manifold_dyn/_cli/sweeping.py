@@ -1,7 +1,6 @@
 """The sweep command: one process of a sweep that may be resumed, sharded or spread over hosts."""
 
 import shlex
-import sys
 from typing import Any
 
 import click
@@ -20,7 +19,7 @@ from .outputs import take_outputs
 @run_flags
 @click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
 @click.option("--dry-run", is_flag=True, help="Print cells, engine, memory and a measured time; write nothing.")
-@flags("chunk_cells")
+@flags("reuse", "chunk_cells")
 @click.option("--shard", metavar="I/N", help="Compute share I of N, counted from 0, of a .zarr output.")
 @click.option(
     "--num-processes", type=click.IntRange(1), metavar="N", help="That share a .zarr output. srun and mpirun say."
@@ -31,6 +30,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
     """Run every combination of the axes. The same command again resumes a .zarr output.
 
     --engine reduced,ambient is an axis, and so may be any number: 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N.
+    A number may also be a formula of the others, as in --eta "kappa/sqrt(d+lam)" --axis kappa=log:0.01:1:32.
     ALGORITHM is as in run, and may instead be a TOML file of settings.
     """
     hosts = given.pop("coordinator"), given.pop("num_processes"), given.pop("process_id")
@@ -48,8 +48,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
         del settings["plot"]
     outputs = take_outputs(settings)
     if store and not dry_run:
-        again = shlex.join(["manifold-dyn", *(word for word in sys.argv[1:] if word != "--overwrite")])
-        process.advise_on_stop(f"Finished chunks are kept in {store}. To go on, run:\n{again}")
+        process.advise_resuming(f"Finished chunks are kept in {store}")
 
     kernel_cache.cache_compilations()
     import manifold_dyn as md

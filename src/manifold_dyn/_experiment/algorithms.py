@@ -20,7 +20,7 @@ from .values import read_choice, read_number, short
 # A label is written into plots and tables, where it must not read as a formula.
 _LABEL = re.compile(r"[^\W\d_][\w .,=()+-]{0,59}")
 # What a result or an entry point already means by these names.
-_TAKEN = (
+TAKEN = (
     *OBSERVABLES,
     *STAGE_NAMES,
     *(
@@ -111,7 +111,7 @@ def _read_value(value: Any) -> Algorithm:
 def _checked(algorithm: Algorithm) -> Algorithm:
     kind, values = type(algorithm).__name__, {}
     for name, spec in specs_of(algorithm).items():
-        if name in _TAKEN or name in model_specs():
+        if name in TAKEN or name in model_specs():
             raise BadValue(f"{kind} cannot call a setting {name!r}, which already means something else")
         assert isinstance(spec, Number)
         values[name] = read_number(name, getattr(algorithm, name), spec)
@@ -131,10 +131,15 @@ def _usual_label(algorithm: Algorithm) -> str:
     return f"{name}({chosen})" if chosen and len(name + chosen) < 58 else name
 
 
-def _read_label(label: object, algorithm: Algorithm) -> str:
+def check_label(kind: str, label: object) -> str:
     if not isinstance(label, str) or not _LABEL.fullmatch(label):
         raise BadValue(
-            f"algorithm label {label!r} must start with a letter, and have at most 60 letters, digits, spaces "
+            f"{kind} label {label!r} must start with a letter, and have at most 60 letters, digits, spaces "
             "or signs of _.,=()+-"
         )
-    return str(label) if label in known_names() and algorithm == named(label) else Label(label)
+    return str(label)
+
+
+def _read_label(given: object, algorithm: Algorithm) -> str:
+    label = check_label("algorithm", given)
+    return label if label in known_names() and algorithm == named(label) else Label(label)

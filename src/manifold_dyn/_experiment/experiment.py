@@ -1,21 +1,23 @@
 """One run, and a grid of them. Both are valid by the time that anything below the entry points sees them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Shaped
 
 from .._model.cell import Cell
+from .._points import Point, point_of
 from .._settings import Settings, specs_of, values_of, with_values
 from ..algorithms import Algorithm
 from ..algorithms._bound import own_numbers
 from ..algorithms._flow import Flow
 from .covariances import Listing, Spectral, Spiked
+from .goals import Goals
 from .parts import GivenStart, Levels, Numerics, Randomness, Sizes, Start, Steps, Times
-
-Point = Mapping[str, Any]  # a value of each axis
+from .rate import Schedule
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class Experiment:
     levels: Levels
     numerics: Numerics
     stages: bool
+    schedule: Schedule | None = None
+    goals: Goals = Goals()
+    recorded_from: float = 0  # the step or time at which a run that goes on from another begins its records
 
     @property
     def batch(self) -> int | None:
@@ -45,6 +50,11 @@ class Experiment:
             return None if self.clock.every is None else "step"
         return "time" if isinstance(self.clock.times, tuple) else None
 
+    @property
+    def times(self) -> list[float]:
+        """At which a flow is recorded."""
+        return [at for at in self.clock.recorded if at >= self.recorded_from] if isinstance(self.clock, Times) else []
+
     def parts(self) -> dict[str, Settings]:
         members = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: member for name, member in members.items() if isinstance(member, Settings)}
@@ -56,7 +66,7 @@ class Experiment:
 
     def with_values(self, values: Point) -> Self:
         changed: dict[str, Any] = {name: with_values(part, values) for name, part in self.parts().items()}
-        return replace(self, **changed)
+        return replace(self, **changed, goals=self.goals.with_values(values))
 
     def cell(self) -> Cell:
         """The traced numbers. A setting that holds a column of values gives a column."""
@@ -64,7 +74,9 @@ class Experiment:
         numbers = {name: value for part in shared for name, value in values_of(part).items() if name in Cell._fields}
         if isinstance(self.start, GivenStart):
             numbers |= zip(("a0", "b0", "c0"), self.start.start, strict=True)
-        return Cell(**numbers | {"m": self.sizes.width}, own=own_numbers(self.algorithm))
+        if self.schedule is not None and isinstance(self.clock, Steps):
+            numbers["ramp"] = self.schedule.ramp(self.clock.steps)
+        return Cell(**numbers | {"m": self.sizes.width}, own=own_numbers(self.algorithm), levels=self.goals.levels)
 
 
 def _plain(value: object) -> object:
@@ -80,6 +92,9 @@ class Study:
     first: Experiment  # at the first value of every axis
     algorithms: Mapping[str, Algorithm | Flow]  # by label; that of a user's own is a Label
     axes: Mapping[str, Shaped[np.ndarray, " _"]]
+    tied: Mapping[str, xr.Variable] = field(default_factory=dict)  # the settings and levels that vary with axes
+    formulas: Mapping[str, str] = field(default_factory=dict)  # of settings, whether they vary or not
+    own: Mapping[str, float | None] = field(default_factory=dict)  # the user's `axes`; None for a real axis
 
     @classmethod
     def of(cls, label: str, experiment: Experiment) -> Self:
@@ -93,14 +108,32 @@ class Study:
         return replace(self.first, algorithm=self.algorithms[self.label_at(point)]).with_values(values)
 
     def point(self, index: tuple[int, ...]) -> Point:
-        return {name: values[at] for (name, values), at in zip(self.axes.items(), index, strict=True)}
+        return point_of(self.axes, self.tied, dict(zip(self.axes, index, strict=True)))
+
+    def part(self, positions: Mapping[str, np.ndarray]) -> Self:
+        """With only these values of some axes."""
+        axes = {name: values[positions.get(name, slice(None))] for name, values in self.axes.items()}
+        return replace(self, axes=axes, tied={n: x.isel(positions, "ignore") for n, x in self.tied.items()})
+
+    def table(self, name: str) -> xr.Variable:
+        """A setting that is set, over the axes on which it depends."""
+        if name in self.tied:
+            return self.tied[name]
+        return xr.Variable(name, self.axes[name]) if name in self.axes else xr.Variable((), self.fixed()[name])
 
     def values(self, name: str) -> np.ndarray:
         """All that a setting takes; none if it is not set."""
+        if name in self.tied:
+            return self.tied[name].values.ravel()
         return self.axes[name] if name in self.axes else np.atleast_1d(self.fixed().get(name, []))
 
+    def keywords(self) -> dict[str, Any]:
+        """With the axes, they give this study."""
+        named = {"axes": dict(self.own), "targets": dict(self.first.goals.texts)}
+        return self.fixed() | dict(self.formulas) | {name: entries for name, entries in named.items() if entries}
+
     def fixed(self) -> dict[str, Any]:
-        """The settings that are no axis, with their defaults, and without those on which the algorithms differ."""
+        """The settings that do not vary, with their defaults, and without those on which the algorithms differ."""
         settings = self.first.settings()
         for algorithm in self.algorithms.values():
             settings |= values_of(algorithm)
@@ -109,4 +142,4 @@ class Study:
                 if settings.get(name) != getattr(algorithm, name):
                     settings.pop(name, None)
         settings = {"algorithm": str(next(iter(self.algorithms)))} | settings
-        return {name: value for name, value in settings.items() if name not in self.axes}
+        return {name: value for name, value in settings.items() if name not in self.axes and name not in self.tied}

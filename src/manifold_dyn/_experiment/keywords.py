@@ -10,6 +10,7 @@ from ..algorithms import Algorithm
 from ..algorithms._named import BUILT_IN
 from .covariances import covariance_kinds
 from .parts import DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Times
+from .rate import Schedule
 
 if TYPE_CHECKING:
     import numpy as np
@@ -29,15 +30,22 @@ class _Transformation(Protocol):
 
 OneAlgorithm = str | Algorithm | _Transformation | Callable[[Any], _Transformation]
 Algorithms = OneAlgorithm | Iterable[OneAlgorithm] | Mapping[str, OneAlgorithm]
-Axis = SupportsFloat | Sequence[SupportsFloat] | _ArrayLike
+Scalar = SupportsFloat | str
+Axis = Scalar | Sequence[SupportsFloat] | _ArrayLike
 Engine = Literal["auto", "reduced", "ambient"]
-N = TypeVar("N")  # one number for a run, and an Axis for a sweep
+OneSchedule = Literal["constant", "linear", "cosine", "exponential", "wsd"] | Callable[[Any], Any]
+N = TypeVar("N")  # one number or a formula for a run; for a sweep also an Axis
 
 
 class Keywords(TypedDict, Generic[N], total=False):
     """The dimensions of a sweep come in this order."""
 
     engine: Engine | Sequence[Engine] | None
+    schedule: OneSchedule | Sequence[OneSchedule] | Mapping[str, OneSchedule] | None
+    warmup: N | None
+    floor: N | None
+    decay_steps: N | None
+    cooldown: N | None
     d: N | None
     lam: N | None
     exponent: N | None
@@ -69,22 +77,34 @@ class Keywords(TypedDict, Generic[N], total=False):
     times: Axis | None
     departure: bool | None
     start: Sequence[SupportsFloat] | _ArrayLike | None
+    axes: Mapping[str, N] | None
+    targets: Mapping[str, str] | None
 
 
+TEXT_AXES = ("algorithm", "engine", "schedule")
 COVARIANCE = Compound("spiked, with --lam, or power-law, with --exponent. [default: spiked]", "NAME")
+AXES = Compound("An axis of your own, for formulas to read; may be repeated.", "NAME=X", by_name=True)
+TARGETS = Compound("Find the step from which it holds; may be repeated.", "NAME=CONDITION", by_name=True)
 
 
 def model_specs() -> dict[str, Spec]:
-    """The settings that belong to no algorithm."""
+    """The settings that belong to no algorithm, and whose names none may take."""
     parts = Sizes, DrawnStart, GivenStart, Randomness, Steps, Times, Levels, Numerics, *covariance_kinds().values()
     return {name: spec for part in parts for name, spec in specs_of(part).items()} | {"covariance": COVARIANCE}
+
+
+def yielding_specs() -> dict[str, Spec]:
+    """The other such settings. They are newer than users' own, which keep their names."""
+    return {**specs_of(Schedule), "axes": AXES, "targets": TARGETS}
 
 
 def all_specs(algorithms: Iterable[Settings] = ()) -> dict[str, Spec]:
     """Every setting, in the order of the keywords, and then those that these algorithms add."""
     specs = {name: spec for part in (*BUILT_IN.values(), *algorithms) for name, spec in specs_of(part).items()}
     specs |= model_specs()
-    return {name: specs[name] for name in Keywords.__annotations__} | specs
+    yielding = yielding_specs()
+    ordered = (name for name in Keywords.__annotations__ if name not in yielding or name not in specs)
+    return {name: yielding.get(name) or specs[name] for name in ordered} | specs
 
 
 def number_spec(name: str) -> Number:

@@ -1,24 +1,43 @@
 """From keywords to a study. Flags and TOML become keywords first."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._errors import BadType, BadValue, unknown
 from .._files.spectrum import read_spectrum
-from .._settings import Choice, Compound, Flag, Number, Settings, Spec, specs_of, with_values
+from .._settings import Choice, Flag, Number, Settings, Spec, specs_of, with_values
+from .._status import OBSERVABLES
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
-from .algorithms import read_algorithms
+from .algorithms import TAKEN, read_algorithms
+from .consistency import check_float32, check_together
 from .covariances import Listed, Listing, Spectral, Spiked, covariance_kinds
 from .experiment import Experiment, Study
-from .keywords import all_specs
+from .goals import read_goals
+from .keywords import TARGETS, all_specs
 from .parts import EVERY, START, TIMES, DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Times
+from .rate import Schedule
+from .schedules import read_schedules
+from .ties import Ties, check_no_shared_dimension, is_formula, read_own_axes
 from .values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers
 
 Algorithms = Mapping[str, Algorithm | Flow]
+
+# Further names in results, which the user's axes and targets cannot take.
+_IN_RESULTS = (
+    *("departure_q1", "departure_q2", "state", "state_entry", "at_edge"),
+    *("event", "event_time", "event_coordinate", "event_regime"),
+    *("error", "off_manifold", "one_step_error", "step_error", "undecided", "limit_error", "agrees"),
+    *("fate_differs", "alignment_differs", "loss_differs"),
+)
+_FOLLOWS = {"m": "d", "decay_steps": "steps"}  # unless it is given
+_OF_ANOTHER_CALL = {name: f"{name} is for one run, from simulate" for name in ("after", "keep_state")}
+_OF_ANOTHER_CALL["reuse"] = "reuse is for sweep"
 
 
 def read_study(
@@ -28,30 +47,33 @@ def read_study(
     algorithms, several = read_algorithms(algorithm)
     specs = all_specs(algorithms.values())
     for name in settings.keys() - specs.keys():
-        raise BadType(unknown("setting", name, specs))
+        raise BadType(_OF_ANOTHER_CALL.get(name) or unknown("setting", name, specs))
     given = {name: value for name, value in {**settings, "every": every}.items() if value is not None}
-    first = next(iter(algorithms.values()))
-    kinds: dict[str, Any] = {
-        "sizes": Sizes,
-        "covariance": _covariance_kind(given),
-        "start": GivenStart if "start" in given else DrawnStart,
-        "randomness": Randomness,
-        "clock": Times if isinstance(first, Flow) else Steps,
-        "levels": Levels,
-        "numerics": Numerics,
-    }
+    kinds = _kinds(given, specs, algorithms)
     given.pop("covariance", None)
+    taken = (*specs, *TAKEN, *_IN_RESULTS)
+    named, targets = given.pop("axes", None), given.pop("targets", None) if specs["targets"] is TARGETS else None
+    own = read_own_axes(named, taken)
+    check_no_shared_dimension(given | dict(named or {}))
 
     values: dict[str, Any] = {}
+    formulas: dict[str, tuple[str, list[Number]]] = {}
     axes: dict[str, np.ndarray] = {"algorithm": np.array(list(map(str, algorithms)), object)} if several else {}
+    functions = ()
     for name in (name for name in specs if name in given):
         owners = [specs_of(part)[name] for part in (*kinds.values(), *algorithms.values()) if name in specs_of(part)]
         if not owners and not _changes_nothing(name, given[name], specs[name]):
             raise BadValue(f"{name} does not apply: {_why_not(name, kinds['covariance'], algorithms)}")
         for spec in owners:
-            values[name] = _read(name, given[name], spec)
+            if isinstance(spec, Number) and is_formula(given[name]):
+                formulas.setdefault(name, (given[name], []))[1].append(spec)
+            elif spec is specs_of(Schedule)["schedule"]:
+                values[name], functions = read_schedules(given[name])  # type: ignore[assignment]
+            else:
+                values[name] = _read(name, given[name], spec)
         if isinstance(values.get(name), np.ndarray):
             axes[name], values[name] = values[name], values[name].item(0)
+    axes |= {name: array for name, array in own.items() if array.ndim}
     for name in axes:
         if grid is False:
             raise BadType(f"{name} has {len(axes[name])} values; one run takes one, and sweep takes a sequence")
@@ -59,18 +81,88 @@ def read_study(
         values.setdefault("every", 1)
         if isinstance(values.get("times"), float):
             values["times"] = (values["times"],)
-    if "spectrum" in values:
+    if "spectrum" in values and "d" not in formulas:
         values.setdefault("d", sum(values["spectrum"].counts))
-    _check_required(values, specs, kinds.values(), algorithms)
+    _check_required(values | formulas, specs, kinds.values(), algorithms)
 
-    algorithms = {label: _tuned(label, entry, values, axes) for label, entry in algorithms.items()}
+    ties = _ties(formulas, values, axes, own, kinds.values(), algorithms)
+    tables = {name: ties.of(name) for name in formulas}
+    observables = (*OBSERVABLES, *["sampled_loss"] * ("batch" in given))
+    goals, levels = read_goals(targets, observables, ties, [*taken, *own])
+    for name in own.keys() - ties.read:
+        raise BadValue(f'axis {name!r} would have no effect: no formula reads it, as eta="{name}/sqrt(d)" would')
+    values |= {name: table.values.item(0) for name, table in tables.items()}
+    tied: dict[str, xr.Variable] = {name: table for name, table in (tables | levels).items() if table.ndim}
+
+    algorithms = {label: _tuned(label, entry, values, [*axes, *tied]) for label, entry in algorithms.items()}
     parts = {role: _build(kind, values) for role, kind in kinds.items()}
+    if functions:
+        parts["schedule"] = replace(parts["schedule"], functions=functions)
     study = Study(
-        Experiment(next(iter(algorithms.values())), **parts, stages=read_flag("stages", stages)), algorithms, axes
+        Experiment(next(iter(algorithms.values())), **parts, stages=read_flag("stages", stages), goals=goals),
+        algorithms,
+        axes,
+        tied,
+        {name: text for name, (text, _) in formulas.items()},
+        {name: None if array.ndim else array.item() for name, array in own.items()},
     )
-    _check_together(study)
-    _check_float32(study, specs)
+    check_together(study)
+    check_float32(study, specs)
     return study
+
+
+def reclaim(algorithm: object, settings: Mapping[str, Any], name: str, value: Any) -> tuple[Mapping[str, Any], Any]:
+    """The settings, and an entry point's argument, unless the user's algorithm has a setting of that name."""
+    if value is None or algorithm is None or name not in all_specs(read_algorithms(algorithm)[0].values()):
+        return settings, value
+    return {**settings, name: value}, None
+
+
+def _kinds(given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algorithms) -> dict[str, Any]:
+    """The class of each part."""
+    is_flow = isinstance(next(iter(algorithms.values())), Flow)
+    kinds: dict[str, Any] = {
+        "sizes": Sizes,
+        "covariance": _covariance_kind(given),
+        "start": GivenStart if "start" in given else DrawnStart,
+        "randomness": Randomness,
+        "clock": Times if is_flow else Steps,
+        "levels": Levels,
+        "numerics": Numerics,
+    }
+    users = [name for name, spec in specs_of(Schedule).items() if specs[name] is not spec]
+    asked = [name for name in specs_of(Schedule) if name in given and name not in users]
+    if asked and users:
+        raise BadValue(
+            f"{asked[0]} cannot go with your own setting {users[0]!r}, since schedules have one of that name"
+        )
+    return kinds | ({"schedule": Schedule} if asked and not is_flow else {})
+
+
+def _ties(
+    formulas: Mapping[str, tuple[str, list[Number]]],
+    values: Mapping[str, Any],
+    axes: Mapping[str, np.ndarray],
+    own: Mapping[str, np.ndarray],
+    kinds: Iterable[type],
+    algorithms: Algorithms,
+) -> Ties:
+    """Formulas read the numbers that are given, and the defaults of the others."""
+    if "seed" in formulas:
+        raise BadValue(f"seed={formulas['seed'][0]!r} cannot be a formula")
+    plain: dict[str, Any] = {name: array for name, array in own.items() if not array.ndim}
+    barred, formulas = {"seed": "cells of different seeds must have the same settings"}, dict(formulas)
+    for part in (*kinds, *algorithms.values()):
+        for name, spec in ((name, spec) for name, spec in specs_of(part).items() if isinstance(spec, Number)):
+            fixed = spec.default if isinstance(part, type) else getattr(part, name)
+            value = values.get(name, fixed) if fixed == spec.default else fixed
+            if value is not None and plain.setdefault(name, value) != value:
+                barred[name] = "the algorithms differ in it"
+            elif value is None and name in _FOLLOWS and isinstance(part, type):
+                formulas.setdefault(name, (_FOLLOWS[name], []))
+            elif value is None and name not in formulas:
+                barred[name] = "it is not given"
+    return Ties(formulas, plain, axes, barred)
 
 
 def _covariance_kind(given: Mapping[str, Any]) -> type[Spiked | Spectral]:
@@ -116,6 +208,8 @@ def _read_times(value: object) -> float | tuple[float, ...]:
 
 def _changes_nothing(name: str, value: object, spec: Spec) -> bool:
     """Such a value may stand where it does not apply, so that one set of keywords serves several calls."""
+    if isinstance(value, str) and (isinstance(spec, Choice) or is_formula(value)):
+        return value.lower() == spec.default
     if not isinstance(spec, Number):
         return isinstance(spec, Flag) and not read_flag(name, value)
     array = read_axis(name, value, spec)
@@ -124,6 +218,8 @@ def _changes_nothing(name: str, value: object, spec: Spec) -> bool:
 
 def _why_not(name: str, covariance: type[Spiked | Spectral], algorithms: Algorithms) -> str:
     first = next(iter(algorithms))
+    if name in specs_of(Schedule) and isinstance(algorithms[first], Flow):
+        return f"{first} is a flow, which has no rate to schedule"
     if name in specs_of(Steps):
         return f"{first} is a flow, which takes times and the population gradient"
     if name in specs_of(Times):
@@ -166,39 +262,3 @@ def _tuned(
 
 def _build(kind: type[Settings], values: Mapping[str, Any]) -> Any:
     return kind(**{name: values[name] for name in specs_of(kind) if name in values})
-
-
-def _check_together(study: Study) -> None:
-    first, d = study.first, study.values("d")
-    for label, entry in study.algorithms.items():
-        own_rate = isinstance(entry, Algorithm) and not entry._traits().takes_eta
-        if own_rate and (study.values("eta").size or study.values("weight_decay").any()):
-            raise BadValue(
-                f"algorithm {label!r} has its learning rate built in, so eta and weight_decay cannot reach it; "
-                "pass a function of eta, such as optax.adam"
-            )
-    if isinstance(first.start, GivenStart) and first.start.init != "stiefel":
-        raise BadValue(f"start sets M₀ itself, so it cannot go with init={first.start.init!r}")
-    if isinstance(first.covariance, Listed) and np.any(d != (count := sum(first.covariance.spectrum.counts))):
-        raise BadValue(f"d={d.tolist()} differs from the {count} eigenvalues of spectrum")
-    if first.start.init == "stiefel" and (m := study.values("m")).size and m.min() < d.max():
-        raise BadValue(
-            f"m={m.min()} is below d={d.max()}: a Stiefel start needs m >= d; init='gaussian' takes any width"
-        )
-    if (teacher := study.values("teacher")).size and (teacher.min() < -d.min() or teacher.max() >= d.min()):
-        raise BadValue(f"teacher={teacher.tolist()} must lie from {-d.min()} to {d.min() - 1} at d={d.min()}")
-    if first.record_dim == "step" and "steps" in study.axes:
-        raise BadValue("every cannot go with several values of steps: record the longest run instead")
-
-
-def _check_float32(study: Study, specs: Mapping[str, Spec]) -> None:
-    if study.first.numerics.dtype != "float32":
-        return
-    for name, spec in specs.items():
-        entries = spec.entries if isinstance(spec, Compound) else spec
-        if isinstance(entries, Number) and (least := entries.least_in_float32):
-            values = study.values(name)
-            for value in values[(values > 0) & (values < least)][:1]:
-                raise BadValue(
-                    f"{name}={value:g} is lost in the rounding of dtype='float32', which needs {name} >= {least:g}"
-                )

@@ -19,7 +19,10 @@ def companion(path: Path) -> Path:
 def write_table(result: xr.Dataset, table: Path, description: Path) -> None:
     rows = max((variable.dims for variable in result.data_vars.values()), key=len)
     columns = [name for name, variable in result.data_vars.items() if set(variable.dims) <= set(rows)]
-    plain = result[columns].reset_coords(drop=True)
+    # Tied settings are columns too, for other tools; they are read back from the description.
+    tied = [name for name, x in result.coords.items() if x.ndim and name not in result.dims and x.dtype.kind in "fiu"]
+    tied = [name for name in tied if set(result[name].dims) <= set(rows)]
+    plain = result.reset_coords(tied)[tied + columns].reset_coords(drop=True)
     frame = plain.to_dataframe(list(rows)).reset_index() if rows else plain.expand_dims("row").to_dataframe()
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         # Spreadsheets run text that starts like a formula.
@@ -49,8 +52,10 @@ def read_table(path: Path) -> xr.Dataset:
         raise BadValue(f"{path} needs {description.name} beside it, which holds its axes and settings")
     content = json.loads(read_text(description))
     frame = pd.read_csv(io.StringIO(read_text(path)), float_precision="round_trip", skip_blank_lines=True)
-    frame = frame.rename(columns=lambda name: name.strip().lower()).dropna(how="all")
     rows, stored = content["rows"], content["variables"]
+    spellings = {name.lower(): name for name in stored} | {name: name for name in stored}
+    frame = frame.rename(columns=lambda name: spellings.get(name) or spellings.get(name.strip().lower(), name))
+    frame = frame.dropna(how="all")
     missing = [name for name in stored if (name in rows or stored[name]["values"] is None) and name not in frame]
     if missing:
         raise BadValue(f"it lacks the column {missing[0]!r}; columns must be separated by commas, under one header")

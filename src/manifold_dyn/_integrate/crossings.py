@@ -1,9 +1,8 @@
 """Stage times of a flow: note the solver step in which each is passed, then bisect that step."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._model.cell import Scalar
 from .._model.stages import STAGE_NAMES, STAGES
 
-Conditions = Callable[[Any, PyTree], Bool[Array, " stages"]]  # in the order of STAGES
+Conditions = Callable[[PyTree], Bool[Array, " stages"]]  # in the order of STAGES
 
 # For each stage, the one that it counts from, or −1.
 _AFTER = tuple(-1 if stage.after is None else STAGE_NAMES.index(stage.after) for stage in STAGES)
@@ -40,56 +39,29 @@ def initial_brackets(holds: Bool[Array, " stages"], y0: PyTree) -> Brackets:
     return Brackets(_newly(jnp.zeros_like(holds), holds), zeros, zeros, states)
 
 
-class Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
-    """A solver that keeps Brackets in its state, which diffrax rolls back when it rejects a step."""
-
-    solver: Any  # type: ignore[misc]  # equinox declares it as an abstract class variable
-    conditions: Conditions
-    brackets: Brackets
-    origin: Scalar  # the time that this solve calls 0
-    term_structure: ClassVar = diffrax.ODETerm
-
-    @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.solver.interpolation_cls
-
-    def order(self, terms: Any) -> int:
-        return self.solver.order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> tuple[Any, Brackets]:
-        return self.solver.init(terms, t0, t1, y0, args), self.brackets
-
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
-        return self.solver.func(terms, t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        inner, old = solver_state
-        y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
-        new = _newly(old.found, self.conditions(args, y1))
-        brackets = jax.tree.map(
-            lambda now, before: jnp.where(new.reshape(-1, *[1] * (before.ndim - 1)), now, before),
-            Brackets(new, self.origin + t0, t1 - t0, y0),
-            old,
-        )
-        return y1, error, dense, (inner, brackets), result
+def passed(brackets: Brackets, holds: Bool[Array, " stages"], time: Scalar, length: Scalar, y0: PyTree) -> Brackets:
+    """After a solver step from `y0`, at whose end these conditions hold."""
+    new = _newly(brackets.found, holds)
+    return jax.tree.map(
+        lambda now, before: jnp.where(new.reshape(-1, *[1] * (before.ndim - 1)), now, before),
+        Brackets(new, time, length, y0),
+        brackets,
+    )
 
 
-def locate(solver: Any, term: Any, args: Any, conditions: Conditions, brackets: Brackets) -> dict[str, Scalar]:
+def locate(
+    after_step: Callable[[PyTree, Scalar], PyTree], conditions: Conditions, brackets: Brackets
+) -> dict[str, Scalar]:
     """Each stage time, by repeating its step at shorter lengths; NaN if it was not reached."""
 
     def locate_one(located: tuple[Array, Array], stage: tuple[Array, Array, Brackets]) -> tuple[Any, None]:
         (times, held_at), (index, after, bracket) = located, stage
         waits, since, held_then = after >= 0, times[after], held_at[after]
 
-        def holds_after(length: Scalar) -> Bool[Array, " stages"]:
-            zero = jnp.zeros_like(length)
-            memory = solver.init(term, zero, length, bracket.state, args)
-            return conditions(args, solver.step(term, zero, length, bracket.state, args, memory, False)[0])
-
         def halve(count: Array, bounds: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
             low, high, held = bounds
             middle = jnp.where(count == 0, high, (low + high) / 2)  # first see what holds at the end
-            holds = holds_after(middle)
+            holds = conditions(after_step(bracket.state, middle))
             passed = holds[index] | (count == 0)
             return (
                 jnp.where(passed, low, middle),

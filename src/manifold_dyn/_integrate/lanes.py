@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int32
 
 
 class Pace(NamedTuple):
@@ -46,7 +46,14 @@ class Lanes:
 
     def any(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
         """Whether any lane has the flag. Looping on this, unlike on a lane's own flag, adds no masking."""
-        return _in_any(flag, maps=(self.per_seed > 1) + (self.seeds > 1))
+        return _over_lanes(some, flag, self._maps)
+
+    def least(self, count: Int32[Array, ""]) -> Int32[Array, ""]:
+        return _over_lanes(jnp.min, count, self._maps)
+
+    @property
+    def _maps(self) -> int:
+        return (self.per_seed > 1) + (self.seeds > 1)
 
     def heavy(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(needed, *arguments)`, whose result may be zeros where it is not needed."""
@@ -76,10 +83,10 @@ def _side_by_side(function: Callable[..., Any], count: int) -> Callable[..., Any
     return alone
 
 
-def _in_any(flag: Bool[Array, ""], maps: int) -> Bool[Array, ""]:
-    """Each of so many enclosing maps reduces the flag. `lax.pmax` would too, but Triton lacks it."""
+def _over_lanes(reduce: Callable[[Array], Array], x: Array, maps: int) -> Array:
+    """Each of so many enclosing maps reduces it. `lax.pmax` would too, but Triton lacks it."""
     if not maps:
-        return flag
-    own = custom_vmap(lambda flag: flag)
-    own.def_vmap(lambda _size, _is_mapped, flags: (_in_any(some(flags), maps - 1), False))
-    return own(flag)
+        return x
+    own = custom_vmap(lambda x: x)
+    own.def_vmap(lambda _size, _is_mapped, each: (_over_lanes(reduce, reduce(each), maps - 1), False))
+    return own(x)

@@ -1,22 +1,25 @@
 """The one driver of every smooth flow, on diffrax."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, ClassVar, Protocol
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int8, PyTree
 
 from .._model.cell import Cell, Scalar, Shared
 from .._model.observables import Observables, safe_scale
 from .._model.stages import STAGES
+from .._model.targets import NO_TARGETS, Targets
 from .._status import DIVERGENCE_MASS, Status
 from . import crossings
 from .lanes import Lanes
 from .program import Cost, Probe, Values, with_status
+from .spells import Spells, Stretch, Watch
 
 # Default (rtol, atol) of a flow whose state is the entries of a matrix.
 MATRIX_TOLERANCES = {"float64": (1e-10, 1e-14), "float32": (1e-5, 1e-6)}
@@ -41,6 +44,19 @@ class Flow(Protocol):
 
     def observe(self, problem: Any, y: PyTree) -> Observables: ...
 
+    def weights(self, problem: Any, y: PyTree) -> tuple[Array, ...]: ...
+
+
+class _Notes(NamedTuple):
+    brackets: crossings.Brackets | None  # of the stages
+    spells: Spells | None  # of the targets
+
+
+class _Carry(NamedTuple):
+    y: PyTree
+    status: Int8[Array, ""]
+    notes: _Notes
+
 
 @dataclass(frozen=True)
 class OdeSolve:
@@ -58,77 +74,128 @@ class OdeSolve:
     stages: bool = False
     probe: Probe | None = None
     has_jvp: bool = False  # it can be differentiated forwards, which diffrax cannot combine with stages
+    targets: Targets = NO_TARGETS
     discrete: ClassVar[bool] = False
 
     @property
     def cost(self) -> Cost:
         return self.flow.cost if self.probe is None else self.probe.cost
 
-    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Bool[Array, ""]:
-        return active
+    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> _Carry:
+        run = _Run(self, cell, shared)
+        y = self.flow.start(run.problem, shared)
+        bounded = active & (self.flow.observe(run.problem, y).mass <= DIVERGENCE_MASS)
+        status = jnp.where(bounded, jnp.int8(Status.FINISHED), jnp.int8(Status.DIVERGED))
+        brackets = crossings.initial_brackets(run.conditions(y) & bounded, y) if self.stages else None
+        spells = run.watch.begin(y, run.watch.reading(*run.with_rates(y))) if self.targets else None
+        return _Carry(y, status, _Notes(brackets, spells))
 
     def advance(
-        self,
-        cell: Cell,
-        shared: Shared,
-        carry: Bool[Array, ""],
-        marks: Float[Array, " marks+1"],
-        lanes: Lanes,
-    ) -> tuple[Bool[Array, ""], Values, Values]:
-        return carry, *self.solve(cell, shared, carry, marks)[1:]
+        self, cell: Cell, shared: Shared, carry: _Carry, marks: Float[Array, " marks+1"], lanes: Lanes
+    ) -> tuple[_Carry, Values, Values]:
+        carry, (_, values) = self.solve(cell, shared, carry, marks)
+        run, (brackets, spells) = _Run(self, cell, shared), carry.notes
+        found = {} if brackets is None else crossings.locate(run.after_step, run.conditions, brackets)
+        if spells is not None:
+            found |= run.watch.times(spells, carry.status != int(Status.DIVERGED), carry.status == int(Status.FINISHED))
+        return carry, values, found
 
     def solve(
-        self, cell: Cell, shared: Shared, active: Bool[Array, ""], marks: Float[Array, " marks+1"]
-    ) -> tuple[PyTree, Values, Values]:
-        """The states and the values at all marks but the first, and the stage times."""
-        flow, solver = self.flow, self.flow.solver()
-        problem = flow.prepare(cell, shared)
-        probe = None if self.probe is None else self.probe.bind(problem, shared)
-        term = diffrax.ODETerm(lambda t, y, problem: flow.velocity(problem, y))
+        self, cell: Cell, shared: Shared, carry: _Carry, marks: Float[Array, " marks+1"]
+    ) -> tuple[_Carry, tuple[PyTree, Values]]:
+        """With the states and the values at all marks but the first."""
+        flow, run, watches = self.flow, _Run(self, cell, shared), self.stages or bool(self.targets)
+        probe = None if self.probe is None else self.probe.bind(run.problem, shared)
         controller = (diffrax.PIDController if flow.in_logs else _ScaleFree)(self.rtol, self.atol, norm=_largest)
 
-        def conditions(problem: Any, y: PyTree) -> Bool[Array, " stages"]:
-            now, rate = jax.jvp(lambda y: flow.observe(problem, y), (y,), (flow.velocity(problem, y),))
-            holds = [
-                stage.of(rate) <= 0 if stage.level is None else stage.of(now) >= stage.level(cell) for stage in STAGES
-            ]
-            return jnp.stack(holds)
-
-        def visit(state: tuple[PyTree, Array, Any], leg: tuple[Scalar, Scalar]) -> tuple[Any, Any]:
-            (y, status, brackets), (origin, end) = state, leg
+        def visit(carry: _Carry, leg: tuple[Scalar, Scalar]) -> tuple[_Carry, Any]:
+            (y, status, notes), (origin, end) = carry, leg
             running = status == int(Status.FINISHED)
             solution = diffrax.diffeqsolve(
-                term,
-                crossings.Watcher(solver, conditions, brackets, origin) if self.stages else solver,
+                run.term,
+                _Watcher(run.solver, run.noted, notes, origin) if watches else run.solver,
                 t0=jnp.zeros_like(end),
                 t1=jnp.where(running, end - origin, 0),
                 dt0=None,
                 y0=y,
-                args=problem,
-                saveat=diffrax.SaveAt(t1=True, solver_state=self.stages),
+                args=run.problem,
+                saveat=diffrax.SaveAt(t1=True, solver_state=watches),
                 stepsize_controller=controller,
                 max_steps=self.max_steps,
                 throw=False,
                 adjoint=diffrax.ForwardMode() if self.has_jvp else diffrax.RecursiveCheckpointAdjoint(),
             )
             arrived = jax.tree.map(lambda ys: ys[0], solution.ys)
-            values = flow.observe(problem, arrived)._asdict()
+            values = flow.observe(run.problem, arrived)._asdict()
             solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(values["loss"])
             status = jnp.where(running & ~solved, int(Status.FAILED), status)
             if probe is not None:
                 values |= probe(arrived, end, ())[0]
             y = jax.tree.map(lambda new, old: jnp.where(solved, new, old), arrived, y)
-            if self.stages:
-                brackets = solution.solver_state[1]
-            return (y, status, brackets), (y, with_status(values, status))
+            return _Carry(y, status, solution.solver_state[1] if watches else notes), (y, with_status(values, status))
 
-        y0 = flow.start(problem, shared)
-        bounded = active & (flow.observe(problem, y0).mass <= DIVERGENCE_MASS)
-        status = jnp.where(bounded, jnp.int8(Status.FINISHED), jnp.int8(Status.DIVERGED))
-        brackets = crossings.initial_brackets(conditions(problem, y0) & bounded, y0) if self.stages else None
-        (_, _, brackets), (states, values) = lax.scan(visit, (y0, status, brackets), (marks[:-1], marks[1:]))
-        stages = {} if brackets is None else crossings.locate(solver, term, problem, conditions, brackets)
-        return states, values, stages
+        return lax.scan(visit, carry, (marks[:-1], marks[1:]))
+
+    def weights(self, cell: Cell, shared: Shared, carry: _Carry) -> tuple[Array, ...]:
+        return self.flow.weights(self.flow.prepare(cell, shared), carry.y)
+
+
+class _Run:
+    """A flow at one cell."""
+
+    def __init__(self, program: OdeSolve, cell: Cell, shared: Shared) -> None:
+        self._flow, self._cell = program.flow, cell
+        self.problem, self.solver = program.flow.prepare(cell, shared), program.flow.solver()
+        self.term = diffrax.ODETerm(lambda t, y, problem: program.flow.velocity(problem, y))
+        self.watch = Watch(program.targets, cell, lambda y, length: self.with_rates(self.after_step(y, length)))
+
+    def with_rates(self, y: PyTree) -> tuple[Observables, Observables]:
+        return jax.jvp(partial(self._flow.observe, self.problem), (y,), (self._flow.velocity(self.problem, y),))
+
+    def conditions(self, y: PyTree) -> Bool[Array, " stages"]:
+        (now, rate), cell = self.with_rates(y), self._cell
+        return jnp.stack([s.of(rate) <= 0 if s.level is None else s.of(now) >= s.level(cell) for s in STAGES])
+
+    def after_step(self, y: PyTree, length: Scalar) -> PyTree:
+        arguments = self.term, jnp.zeros_like(length), length, y, self.problem
+        return self.solver.step(*arguments, self.solver.init(*arguments), False)[0]
+
+    def noted(self, notes: _Notes, time: Scalar, length: Scalar, y0: PyTree, y1: PyTree) -> _Notes:
+        brackets, spells = notes
+        if brackets is not None:
+            brackets = crossings.passed(brackets, self.conditions(y1), time, length, y0)
+        if spells is not None:
+            end = self.watch.reading(*self.with_rates(y1))
+            spells = self.watch.passed(spells, Stretch(time, length, y0, spells.now, end))
+        return _Notes(brackets, spells)
+
+
+class _Watcher(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+    """A solver that keeps notes in its state, which diffrax rolls back when it rejects a step."""
+
+    solver: Any  # type: ignore[misc]  # equinox declares it as an abstract class variable
+    noted: Callable[..., _Notes]
+    notes: _Notes
+    origin: Scalar  # the time that this solve calls 0
+    term_structure: ClassVar = diffrax.ODETerm
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> int:
+        return self.solver.order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> tuple[Any, _Notes]:
+        return self.solver.init(terms, t0, t1, y0, args), self.notes
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        inner, notes = solver_state
+        y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
+        return y1, error, dense, (inner, self.noted(notes, self.origin + t0, t1 - t0, y0, y1)), result
 
 
 class _ScaleFree(diffrax.PIDController):

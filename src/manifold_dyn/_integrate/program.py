@@ -48,7 +48,7 @@ class Program(Protocol):
     def advance(
         self, cell: Cell, shared: Shared, carry: Any, marks: Real[Array, " marks+1"], lanes: Lanes
     ) -> tuple[Any, Values, Values]:
-        """From marks[0], visit the others. Returns the carry, values at each mark, and stage times."""
+        """From marks[0], visit the others. Returns the carry, values at each mark, and times found so far."""
 
 
 class Probe(Protocol):

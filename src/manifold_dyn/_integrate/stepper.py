@@ -1,82 +1,47 @@
 """The one time loop of every discrete algorithm on every engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
+from jaxtyping import Array, Int32
 
-from .._model.cell import Cell, Number, Scalar, Shared, random_key
+from .._model.cell import Cell, Scalar, Shared, Step, random_key
 from .._model.observables import Observables
-from .._model.stages import STAGES, Stage
+from .._model.schedules import FOR_EVER
+from .._model.stages import STAGES
+from .._model.targets import NO_TARGETS, Targets
 from .._status import Status
+from .dynamics import Dynamics, HasShortcuts, State
 from .lanes import Lanes, Pace, some
 from .program import Cost, Probe, Values, with_status
-
-Step = Int32[Array, ""]
-Stages = dict[str, Step]  # −1 until reached
+from .watching import Flag, Spell, Stages, Tally, compares_alignment, judge_quickly, note_levels, note_turns
 
 # Steps between looks at a tile. Its many divisors let one comparison find any cycle of period 1 to 6.
 # It is even, so a perturbation comes back with the same sign.
 BURST = 60
 
 
-class Sample(NamedTuple):
-    """At the weights of a state, on their minibatch."""
-
-    loss: Scalar
-    gradient: Float[Array, "rows columns"]
-    key: Any = ()
-
-
-class State(NamedTuple):
-    weights: Any
-    mass: Scalar  # carried so that XLA updates the weights in place; NaN after a divergence
-    memory: Any = ()  # of the optimizer
-    sample: Sample | None = None
-    lost: Any = ()  # in a compensated run, what rounding has taken from the weights
-
-
-class Dynamics(Protocol):
-    """A hashable step rule. `problem` is whatever `prepare` makes of a cell."""
-
-    @property
-    def cost(self) -> Cost: ...
-
-    @property
-    def samples(self) -> bool:
-        """Whether each step takes a minibatch, or else the population gradient."""
-
-    def prepare(self, cell: Cell, shared: Shared) -> Any: ...
-
-    def mass(self, problem: Any, weights: Any) -> Scalar:
-        """As State.mass holds it."""
-
-    def mass_limit(self, problem: Any) -> Number:
-        """The mass of divergence, in the units of State.mass."""
-
-    def draw(self, key: PRNGKeyArray) -> Any:
-        """A minibatch."""
-
-    def start(self, problem: Any, shared: Shared, minibatch: Any) -> State: ...
-
-    def step(self, problem: Any, state: State, minibatch: Any, index: Step) -> State:
-        """One update, counted from 0. The minibatch is the one for the weights that it arrives at."""
-
-    def observe(self, problem: Any, state: State) -> Observables: ...
-
-
 class _Carry(NamedTuple):
     state: State
     stages: Stages
+    spells: tuple[Spell, ...] = ()  # of the targets
     notes: Any = ()  # of the probe
 
 
+class _Moving(NamedTuple):
+    state: State
+    peak: Scalar  # of the mass, since the loop was entered
+    tallies: tuple[Tally, ...] = ()
+
+
 Visit = Callable[[_Carry, tuple[Step, Step]], tuple[_Carry, Values]]
+_Position = tuple[Step, Step, _Carry]  # the step reached, the mark, and the carry
 
 
 @dataclass(frozen=True)
@@ -84,137 +49,246 @@ class Stepper:
     dynamics: Dynamics
     stages: bool = False
     probe: Probe | None = None
+    targets: Targets = NO_TARGETS
     discrete: ClassVar[bool] = True
 
     @property
     def cost(self) -> Cost:
         cost = self.dynamics.cost if self.probe is None else self.probe.cost
-        return cost._replace(seconds=cost.seconds * (2 if self.stages and cost.scalar else 1))
+        return cost._replace(seconds=cost.seconds * (1 + cost.scalar * (self.stages + len(self.targets.each))))
 
-    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> _Carry:
-        problem = lanes.heavy(self.dynamics.prepare)(active, cell, shared)
-        state = lanes.heavy(self.dynamics.start)(active, problem, shared, self._minibatch(shared, 0))
-        stages = {stage.name: jnp.int32(-1) for stage in STAGES if self.stages}
+    def begin(self, cell: Cell, shared: Shared, active: Flag, lanes: Lanes) -> _Carry:
+        loop, zero, never = _Loop(self, cell, shared, active, lanes), jnp.int32(0), jnp.int32(-1)
+        state = lanes.heavy(self.dynamics.start)(active, loop.problem, shared, loop.minibatch(0))
+        stages = {stage.name: never for stage in STAGES if self.stages}
         if stages:
-            stages = _note_levels(stages, cell, jnp.int32(0), self.dynamics.observe(problem, state), True)
-        notes = () if self.probe is None else self.probe.first_notes(problem, shared, state)
-        return _Carry(state._replace(mass=jnp.where(active, state.mass, jnp.nan)), stages, notes)
+            stages = note_levels(stages, cell, zero, self.dynamics.observe(loop.problem, state), True)
+        spells = loop.note_targets((Spell(never, never),) * len(self.targets.each), zero, state)
+        notes = () if self.probe is None else self.probe.first_notes(loop.problem, shared, state)
+        return _Carry(state._replace(mass=jnp.where(active, state.mass, jnp.nan)), stages, spells, notes)
 
     def advance(
         self, cell: Cell, shared: Shared, carry: _Carry, marks: Int32[Array, " marks+1"], lanes: Lanes
     ) -> tuple[_Carry, Values, Values]:
         carry, values = lax.scan(self.visitor(cell, shared, carry, lanes), carry, (marks[:-1], marks[1:]))
-        return carry, values, carry.stages
+        return carry, values, self.found(carry)
 
     def visitor(self, cell: Cell, shared: Shared, carry: _Carry, lanes: Lanes) -> Visit:
         """What takes a carry from one mark to the next, and records the values there."""
-        dynamics = self.dynamics
-        problem = lanes.heavy(dynamics.prepare)(~jnp.isnan(carry.state.mass), cell, shared)
-        limit, pace = dynamics.mass_limit(problem), lanes.pace or Pace(BURST, is_enough=False)
-        probe = None if self.probe is None else self.probe.bind(problem, shared)
-
-        def alive(state: State) -> Bool[Array, ""]:
-            return state.mass <= limit
-
-        def observe(state: State) -> Observables:
-            return lanes.heavy(dynamics.observe)(alive(state), problem, state)
-
-        def step(index: Step, before: tuple[State, Scalar]) -> tuple[State, Scalar]:
-            state, peak = before
-            peak = jnp.where(state.mass > peak, state.mass, peak)  # one instruction, unlike a maximum
-            minibatch = self._minibatch(shared, index + 1)
-            return lanes.heavy(dynamics.step)(peak <= limit, problem, state, minibatch, index), peak
-
-        def steps(index: Step, length: Step, first: tuple[State, Scalar]) -> tuple[State, Scalar]:
-            if not lanes.round_alike:
-                return lax.fori_loop(index, index + length, step, first)
-
-            # The mass is not carried. A step then shares its squares with it, and takes fewer registers.
-            def weighed(state: State, peak: Scalar) -> tuple[State, Scalar]:
-                return state._replace(mass=dynamics.mass(problem, state.weights)), peak
-
-            def bare(state: State, peak: Scalar) -> tuple[State, Scalar]:
-                return state._replace(mass=jnp.zeros(())), peak
-
-            return weighed(
-                *lax.fori_loop(index, index + length, lambda k, x: bare(*step(k, weighed(*x))), bare(*first))
-            )
-
-        def stride(index: Step, length: Step | None, carry: _Carry) -> _Carry:
-            """One step if there is no length. Stage times are right only if it is one, or if none is due."""
-            first = carry.state, carry.state.mass
-            state, peak = step(index, first) if length is None else steps(index, length, first)
-            state, stages = state._replace(mass=jnp.where(peak <= limit, state.mass, jnp.nan)), carry.stages
-            if stages:
-                now, then = observe(carry.state), observe(state)
-                rise = lanes.heavy(partial(_rise, dynamics))(alive(state), problem, carry.state, state)
-                stages = _note_turns(stages, index, now, then, rise, alive(state))
-                stages = _note_levels(stages, cell, index, now, alive(carry.state))
-            return _Carry(state, stages)
-
-        def as_needed(start: Step, length: Step, before: _Carry) -> _Carry:
-            if not before.stages:
-                return stride(start, length, before)
-            unfound = reduce(jnp.logical_or, (at < 0 for at in before.stages.values()))
-            watches = lanes.any(alive(before.state) & unfound)
-            if lanes.round_alike:
-                middle = jnp.where(watches, start + length, start)
-                after = lax.fori_loop(start, middle, lambda index, carry: stride(index, None, carry), before)
-                return stride(middle, start + length - middle, after._replace(stages={}))._replace(stages=after.stages)
-            # Every step goes through one loop, or a run with stage times could round unlike one without.
-            size = jnp.where(watches, 1, length)
-            return lax.fori_loop(0, length // size, lambda k, carry: stride(start + k, size, carry), before)
-
-        def at_pace(start: Step, length: Step, before: _Carry) -> _Carry:
-            end = start + length  # inside the loop, this sum would be a launch
-
-            def turn(loop: tuple[Step, _Carry], _: None) -> tuple[tuple[Step, _Carry], None]:
-                index, carry = loop
-                after = jax.tree.map(partial(jnp.where, index < end), stride(index, None, carry), carry)
-                return (index + 1, after), None
-
-            # No mass is negative. But each lane now counts for itself, where one count would take a launch a step.
-            first = start + (before.state.mass < 0) if pace.unroll > 1 else start
-            return lax.scan(turn, (first, before), length=pace.steps, unroll=pace.unroll)[0][1]
-
-        def burst(loop: tuple[Step, Step, _Carry]) -> tuple[Step, Step, _Carry]:
-            start, mark, before = loop
-            length = jnp.minimum(pace.steps, mark - start)
-            after, index = (at_pace if lanes.pace else as_needed)(start, length, before), start + length
-            if after.stages:
-                stages = _note_levels(after.stages, cell, index, observe(after.state), alive(after.state))
-                after = after._replace(stages=stages)
-            if not dynamics.samples:
-                # Without minibatches a state that has come back keeps coming back: skip the whole laps.
-                moving = lanes.any(alive(after.state) & _differs(before, after))
-                index = jnp.where(moving, index, mark - (mark - index) % length)
-            return index, mark, after
-
-        def unfinished(loop: tuple[Step, Step, _Carry]) -> Bool[Array, ""]:
-            return (loop[0] < loop[1]) & lanes.any(alive(loop[2].state))
+        loop = _Loop(self, cell, shared, ~jnp.isnan(carry.state.mass), lanes)
+        probe = None if self.probe is None else self.probe.bind(loop.problem, shared)
 
         def visit(carry: _Carry, leg: tuple[Step, Step]) -> tuple[_Carry, Values]:
-            loop = (*leg, carry._replace(notes=()))
-            state, stages, _ = (burst(loop) if pace.is_enough else lax.while_loop(unfinished, burst, loop))[2]
-            notes = carry.notes
-            values = observe(state)._asdict()
-            if state.sample is not None:
-                values["sampled_loss"] = state.sample.loss
+            notes, carry = carry.notes, loop.to_mark(*leg, carry._replace(notes=()))
+            values = _recorded(loop.observe(carry.state), carry.state)
             if probe is not None:
-                probed, notes = probe(state, leg[1], notes)
+                probed, notes = probe(carry.state, leg[1], notes)
                 values |= probed
-            status = jnp.where(alive(state), int(Status.FINISHED), int(Status.DIVERGED))
-            return _Carry(state, stages, notes), with_status(values, status)
+            status = jnp.where(loop.alive(carry.state), int(Status.FINISHED), int(Status.DIVERGED))
+            return carry._replace(notes=notes), with_status(values, status)
 
         return visit
 
-    def _minibatch(self, shared: Shared, index: Step | int) -> Any:
-        if not self.dynamics.samples:
+    def found(self, carry: _Carry) -> Values:
+        """The steps of the stages and the targets."""
+        spells = carry.spells
+        return carry.stages | self.targets.named([each.since for each in spells], [each.first for each in spells])
+
+    def weights(self, cell: Cell, shared: Shared, carry: _Carry) -> tuple[Array, ...]:
+        dynamics: Any = self.dynamics
+        return dynamics.weights(dynamics.prepare(cell, shared), carry.state)
+
+
+class _Loop:
+    """A stepper at work on one cell of a tile."""
+
+    def __init__(self, stepper: Stepper, cell: Cell, shared: Shared, active: Flag, lanes: Lanes) -> None:
+        self._dynamics, self._targets, self._cell, self._lanes = stepper.dynamics, stepper.targets, cell, lanes
+        self.problem = lanes.heavy(stepper.dynamics.prepare)(active, cell, shared)
+        self._limit, self._seed = stepper.dynamics.mass_limit(self.problem), shared.seed
+        self._pace = lanes.pace or Pace(BURST, is_enough=False)
+
+    def minibatch(self, index: Step | int) -> Any:
+        if not self._dynamics.form.batch:
             return None
-        return self.dynamics.draw(jax.random.fold_in(random_key(shared.seed), index))
+        return self._dynamics.draw(jax.random.fold_in(random_key(self._seed), index))
+
+    def alive(self, state: State) -> Flag:
+        return state.mass <= self._limit
+
+    def observe(self, state: State) -> Observables:
+        return self._lanes.heavy(self._dynamics.observe)(self.alive(state), self.problem, state)
+
+    def note_targets(self, spells: tuple[Spell, ...], index: Step, state: State) -> tuple[Spell, ...]:
+        if not spells:
+            return ()
+        ok = self.alive(state)
+        verdicts = self._lanes.heavy(self._judge)(ok, self.problem, state, self._cell)
+        return tuple(spell.noted(index, holds & ok) for spell, holds in zip(spells, verdicts, strict=True))
+
+    def to_mark(self, start: Step, mark: Step, carry: _Carry) -> _Carry:
+        has_shortcuts = self._lanes.round_alike and isinstance(self._dynamics, HasShortcuts)
+        if not (simplified := has_shortcuts and cast(HasShortcuts, self._dynamics).simplified(self.problem)):
+            return self._bursts(start, mark, carry)
+        simpler = copy(self)
+        suits, simpler.problem = simplified
+        middle = jnp.where(self._lanes.any(~suits), mark, start)
+        return simpler._bursts(middle, mark, self._bursts(start, middle, carry))
+
+    def _bursts(self, start: Step, mark: Step, carry: _Carry) -> _Carry:
+        def unfinished(at: _Position) -> Flag:
+            return (at[0] < at[1]) & self._lanes.any(self._running(at[2].state, at[0]))
+
+        at = start, mark, carry
+        return (self._burst(at) if self._pace.is_enough else lax.while_loop(unfinished, self._burst, at))[2]
+
+    def _running(self, state: State, index: Step) -> Flag:
+        last = self._cell.last_step
+        return self.alive(state) if last is None else self.alive(state) & (index < last)
+
+    def _judge(self, problem: Any, state: State, cell: Cell) -> Sequence[Flag]:
+        now = _recorded(self._dynamics.observe(problem, state), state)
+        return self._targets.hold(self._targets.compare(self._targets.sides(now, cell)))
+
+    def _burst(self, at: _Position) -> _Position:
+        (start, mark, before), last = at, self._cell.last_step
+        length = jnp.minimum(self._pace.steps, mark - start)
+        if self._lanes.pace:
+            after = self._at_pace(start, length, before)
+        elif last is None:
+            after = self._as_needed(start, length, before)
+        else:  # it stops where the next cell ends, and those that have ended take no part
+            length = jnp.minimum(length, self._least(last, self._running(before.state, start)) - start)
+            after = jax.tree.map(partial(jnp.where, start < last), self._as_needed(start, length, before), before)
+        index = start + length
+        own = index if last is None else jnp.minimum(index, last)
+        if after.stages:
+            stages = note_levels(after.stages, self._cell, own, self.observe(after.state), self.alive(after.state))
+            after = after._replace(stages=stages)
+        after = after._replace(spells=self.note_targets(after.spells, own, after.state))
+        if self._dynamics.form.batch:
+            return index, mark, after
+        skipped = self._whole_laps(start, index, mark, before, after)
+        lapped = tuple(spell.lapped(start, skipped * self._running(after.state, index)) for spell in after.spells)
+        return index + skipped, mark, after._replace(spells=lapped)
+
+    def _whole_laps(self, start: Step, index: Step, mark: Step, before: _Carry, after: _Carry) -> Step:
+        """The steps that need not be taken: at a steady rate, a state that has come back keeps coming back."""
+        running, course, cell = self._running(after.state, index), self._dynamics.form.course, self._cell
+        moving = self._lanes.any(running & _differs(before[:2], after[:2]))
+        if course is not None:
+            mark = jnp.minimum(mark, self._least(course.steady_until(cell.ramp, start), running))
+        if cell.last_step is not None:
+            mark = jnp.minimum(mark, self._least(cell.last_step, running))
+        left = jnp.where(moving | (index - start < self._pace.steps), index, jnp.maximum(mark, index)) - index
+        return left - left % max(1, self._pace.steps)
+
+    def _least(self, step: Step, counts: Flag) -> Step:
+        return self._lanes.least(jnp.where(counts, step, jnp.int32(FOR_EVER)))
+
+    def _as_needed(self, start: Step, length: Step, before: _Carry) -> _Carry:
+        lanes = self._lanes
+        if not before.stages and (lanes.round_alike or not before.spells):
+            return self._stride(start, length, before)
+        unfound = reduce(jnp.logical_or, (at < 0 for at in before.stages.values()), jnp.asarray(False))
+        watches = lanes.any(self.alive(before.state) & (unfound | (bool(before.spells) and not lanes.round_alike)))
+        if lanes.round_alike:
+            middle = jnp.where(watches, start + length, start)
+            after = lax.fori_loop(start, middle, lambda index, carry: self._stride(index, None, carry), before)
+            return self._stride(middle, start + length - middle, after._replace(stages={}))._replace(
+                stages=after.stages
+            )
+        # Every step goes through one loop, or a run that is watched could round unlike one that is not.
+        size = jnp.where(watches, 1, length)
+        return lax.fori_loop(0, length // size, lambda k, carry: self._stride(start + k, size, carry), before)
+
+    def _at_pace(self, start: Step, length: Step, before: _Carry) -> _Carry:
+        pace, last = self._pace, self._cell.last_step
+        # Inside the loop, this sum would be a launch.
+        end = start + length if last is None else jnp.minimum(start + length, last)
+
+        def turn(loop: tuple[Step, _Carry], _: None) -> tuple[tuple[Step, _Carry], None]:
+            index, carry = loop
+            after = jax.tree.map(partial(jnp.where, index < end), self._stride(index, None, carry), carry)
+            return (index + 1, after), None
+
+        # No mass is negative. But each lane now counts for itself, where one count would take a launch a step.
+        first = start + (before.state.mass < 0) if pace.unroll > 1 else start
+        return lax.scan(turn, (first, before), length=pace.steps, unroll=pace.unroll)[0][1]
+
+    def _stride(self, index: Step, length: Step | None, carry: _Carry) -> _Carry:
+        """One step if there is no length.
+
+        Stage times are right only if it is one, or if none is due; targets if it is one, or if all loops round alike.
+        """
+        first, stages = _Moving(carry.state, carry.state.mass), carry.stages
+        if length is not None and self._lanes.round_alike:
+            last, spells = self._in_registers(index, length, first, carry.spells)
+        else:
+            last = (
+                self._step(index, first) if length is None else lax.fori_loop(index, index + length, self._step, first)
+            )
+            spells = self.note_targets(carry.spells, index, carry.state)
+        state = last.state._replace(mass=jnp.where(last.peak <= self._limit, last.state.mass, jnp.nan))
+        if stages:
+            now, then, ok = self.observe(carry.state), self.observe(state), self.alive(state)
+            rise = self._lanes.heavy(partial(_rise, self._dynamics))(ok, self.problem, carry.state, state)
+            stages = note_turns(stages, index, now, then, rise, ok)
+            stages = note_levels(stages, self._cell, index, now, self.alive(carry.state))
+        return _Carry(state, stages, spells)
+
+    def _step(self, index: Step, before: _Moving) -> _Moving:
+        state, peak, tallies = before
+        peak = jnp.where(state.mass > peak, state.mass, peak)  # one instruction, unlike a maximum
+        step = self._lanes.heavy(self._dynamics.step)
+        return _Moving(step(peak <= self._limit, self.problem, state, self.minibatch(index + 1), index), peak, tallies)
+
+    def _in_registers(
+        self, start: Step, length: Step, first: _Moving, spells: tuple[Spell, ...]
+    ) -> tuple[_Moving, tuple[Spell, ...]]:
+        """The mass is not carried. A step then shares its squares with it, and takes fewer registers."""
+        dynamics, problem = self._dynamics, self.problem
+
+        def weighed(x: _Moving) -> _Moving:
+            return x._replace(state=x.state._replace(mass=dynamics.mass(problem, x.state.weights)))
+
+        def bare(x: _Moving) -> _Moving:
+            return x._replace(state=x.state._replace(mass=jnp.zeros(())))
+
+        def turn(quickly: bool, index: Step, before: _Moving) -> _Moving:
+            before = weighed(before)
+            after, state, in_doubt = self._step(index, before), before.state, None
+            if not spells:
+                return bare(after)
+            ok, count = self.alive(state) & (after.peak <= self._limit), (index - start).astype(state.mass.dtype)
+            if quickly:
+                assert isinstance(dynamics, HasShortcuts)
+                now, squares = dynamics.observe(problem, state)._asdict(), dynamics.squared_alignment(problem, state)
+                verdicts, in_doubt = judge_quickly(self._targets, now, self._cell, *squares)
+                in_doubt &= ok
+            else:
+                verdicts = self._judge(problem, state, self._cell)
+            each = zip(before.tallies, verdicts, strict=True)
+            return bare(after)._replace(
+                tallies=tuple(tally.noted(count, holds & ok, in_doubt) for tally, holds in each)
+            )
+
+        first = bare(first)._replace(tallies=(Tally.fresh(first.peak),) * len(spells))
+        quickly = compares_alignment(self._targets)
+        last = weighed(lax.fori_loop(start, start + length, partial(turn, quickly), first))
+        tallies = last.tallies
+        if quickly:
+            again = self._lanes.any(tallies[0].is_in_doubt)
+            exact = lax.fori_loop(start, start + again * length, partial(turn, False), first).tallies
+            tallies = jax.tree.map(partial(jnp.where, again), exact, tallies)
+        return last, tuple(tally.added_to(spell, start, length) for tally, spell in zip(tallies, spells, strict=True))
 
 
-def _differs(before: _Carry, after: _Carry) -> Bool[Array, ""]:
+def _recorded(now: Observables, state: State) -> Values:
+    return now._asdict() | ({} if state.sample is None else {"sampled_loss": state.sample.loss})
+
+
+def _differs(before: Any, after: Any) -> Flag:
     pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
     return reduce(jnp.logical_or, (some(old != new) for old, new in pairs))
 
@@ -227,26 +301,3 @@ def _rise(dynamics: Dynamics, problem: Any, before: State, after: State) -> Obse
     move = jax.tree.map(lambda old, new, lost, now_lost: (new - old) + (now_lost - lost), *parts)
     middle = jax.tree.map(lambda old, change: old + change / 2, before.weights, move)
     return jax.jvp(lambda weights: dynamics.observe(problem, after._replace(weights=weights)), (middle,), (move,))[1]
-
-
-def _note_turns(
-    stages: Stages, index: Step, now: Observables, then: Observables, rise: Observables | None, ok: Bool[Array, ""]
-) -> Stages:
-    """What stops rising in the step from `index` to `index + 1`; `ok` says that it did not diverge."""
-    for stage in STAGES:
-        if stage.level is None:
-            stops = stage.of(then) <= stage.of(now) if rise is None else stage.of(rise) <= 0
-            stages = _noted(stages, stage, index, stops & ok)
-    return stages
-
-
-def _note_levels(stages: Stages, cell: Cell, index: Step, now: Observables, ok: Bool[Array, ""] | bool) -> Stages:
-    for stage in STAGES:
-        if stage.level is not None:
-            stages = _noted(stages, stage, index, (stage.of(now) >= stage.level(cell)) & ok)
-    return stages
-
-
-def _noted(stages: Stages, stage: Stage, index: Step, holds: Bool[Array, ""]) -> Stages:
-    due = holds if stage.after is None else holds & (stages[stage.after] >= 0)
-    return stages | {stage.name: jnp.where(due & (stages[stage.name] < 0), index, stages[stage.name])}

@@ -7,11 +7,11 @@ from jaxtyping import PyTree
 from .._model.cell import Form
 
 # A plain step rounds a float32 weight by at most 6e-8 of it, so up to here a weight loses at most 1.2e-4.
-_MOST_PLAIN_STEPS = 2000
+MOST_PLAIN_STEPS = 2000
 
 
 def needs_compensation(dtype: str, steps: int) -> bool:
-    return dtype == "float32" and steps > _MOST_PLAIN_STEPS
+    return dtype == "float32" and steps > MOST_PLAIN_STEPS
 
 
 def nothing_lost(weights: PyTree, form: Form) -> PyTree:

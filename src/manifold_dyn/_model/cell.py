@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 from .frame import CANONICAL, Frame
+from .schedules import Course
 
 Scalar = Float[Array, ""]
+Step = Int32[Array, ""]
 Number = Any  # a Scalar, or a Python constant that XLA folds away
 Drawn = Any  # a matrix from the seed, or None in a run that does not use it
 
@@ -35,6 +37,9 @@ class Cell(NamedTuple):
     b0: Number = 0.0
     c0: Number = 0.0
     own: tuple[Number, ...] = ()  # the traced settings of the algorithm, in the order of its fields
+    ramp: Any = None  # the Ramp of its schedule, if it has one
+    levels: tuple[Number, ...] = ()  # the numbers in its targets
+    last_step: Number = None  # if the cells of its job end at different steps
 
 
 class Spectrum(NamedTuple):
@@ -69,9 +74,18 @@ class Form:
     perturbs: bool = False
     compensated: bool = False  # what rounding takes from a step is kept, and added to the next
     polar: str = "svd"
+    course: Course | None = None  # of its schedule
 
 
-def kick(cell: Cell, index: Int32[Array, ""]) -> Scalar:
+def scheduled(cell: Cell, form: Form, index: Step) -> tuple[Cell, Number]:
+    """The cell with the rate of this update for its η, and the factor between the two."""
+    if form.course is None:
+        return cell, 1.0
+    factor = form.course.factor(cell.ramp, index)
+    return cell._replace(eta=cell.eta * factor), factor
+
+
+def kick(cell: Cell, index: Step) -> Scalar:
     """(−1)^k p, after update k. A constant sign would leave a mode that flips at every step almost unexcited."""
     return jnp.where(index % 2 == 0, cell.perturbation, -cell.perturbation)
 

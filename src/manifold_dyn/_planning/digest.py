@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import uuid
 from collections.abc import Iterator
 
 import jax
@@ -10,6 +11,16 @@ from jax.extend import core
 
 _CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
 _COSMETIC = ("name", "name_and_src_info", "debug_info")
+UNKNOWN = "unknown"  # starts the identity of code that calls out of JAX
+# Code with any other operation still runs, but not as one native loop, which lacks XLA's runtime library.
+_ARITHMETIC = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
+    *("square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "floor", "ceil", "round", "convert_element_type"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "sin", "cos", "tan", "tanh", "atan2"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
+    *("broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate", "reduce_sum", "reduce_min", "reduce_max"),
+    *("jit", "custom_jvp_call", "stop_gradient", "copy", "scan", "while"),
+}
 
 
 class _Opaque(Exception):
@@ -27,8 +38,17 @@ def digest_of(traced: core.ClosedJaxpr) -> str | None:
     return digest.hexdigest()[:16]
 
 
-def operations_in(jaxpr: core.Jaxpr) -> set[str]:
-    inner = (operations_in(part) for equation in jaxpr.eqns for part in core.jaxprs_in_params(equation.params))
+def identity_of(traced: core.ClosedJaxpr) -> str:
+    """Its digest, or else a text that equals no other."""
+    return digest_of(traced) or f"{UNKNOWN} {uuid.uuid4()}"
+
+
+def is_arithmetic(traced: core.ClosedJaxpr) -> bool:
+    return _operations_in(traced.jaxpr) <= _ARITHMETIC
+
+
+def _operations_in(jaxpr: core.Jaxpr) -> set[str]:
+    inner = (_operations_in(part) for equation in jaxpr.eqns for part in core.jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 

@@ -1,6 +1,5 @@
 """A user's algorithm, traced before anything is computed: whether it can run, how to call it, and what it computes."""
 
-import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,12 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from .._ambient.optimizer import EXTRA_ARGUMENTS, Objective, fresh_memory, propose
+from .._backends.backend import trace
 from .._errors import BadValue, cause_of
 from .._experiment.experiment import Experiment
 from .._experiment.parts import Steps
 from .._model.cell import Cell, Form, Scalar, Shared, Spectrum
 from .._model.geometry import Matrix, place
 from .._reduced.departure import Linearised
+from .._reduced.dynamics import Reduced
 from .._reduced.plane import Plane, Quad
 from .._reduced.reduction import Reduction
 from .._reduced.system import Block, Roots, System, Weights, joined
@@ -25,19 +26,8 @@ from .._sweeps.devices import numerics
 from ..algorithms import Algorithm
 from ..algorithms._bound import Bound
 from ..algorithms._named import BUILT_IN
-from .digest import digest_of, operations_in
+from .digest import UNKNOWN, identity_of, is_arithmetic
 from .shaping import Shaped
-
-UNKNOWN = "unknown"  # starts the identity of code that calls out of JAX
-# A rule with any other operation still runs, but not as one native loop, which lacks XLA's runtime library.
-_ARITHMETIC = {
-    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "min", "max", "clamp", "select_n"),
-    *("square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "floor", "ceil", "round", "convert_element_type"),
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "sin", "cos", "tan", "tanh", "atan2"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "xor", "not"),
-    *("broadcast_in_dim", "reshape", "slice", "squeeze", "concatenate", "reduce_sum", "reduce_min", "reduce_max"),
-    *("jit", "custom_jvp_call", "stop_gradient", "copy", "scan", "while"),
-}
 
 
 def for_matrix(algorithm: Algorithm, shaped: Shaped) -> Bound:
@@ -57,6 +47,7 @@ def for_matrix(algorithm: Algorithm, shaped: Shaped) -> Bound:
         except Exception as error:
             failures.setdefault(plain_eta, error)
         else:
+            way = replace(way, reads_eta=form.course is None or _reads_eta(way, form, shaped.experiment))
             return shaped.examined.setdefault((bound, form, plain_eta), way)
     raise _refusal(shaped, f"optimizer cannot train one {form.d}×{form.m} matrix", failures[eta]) from failures[eta]
 
@@ -74,7 +65,8 @@ def for_reduction(algorithm: Algorithm, shaped: Shaped, reduction: Reduction) ->
     return shaped.examined[bound, reduction]
 
 
-def for_forecast(dynamics: Linearised, bound: Bound, shaped: Shaped) -> None:
+def for_forecast(reduction: Reduction, bound: Bound, shaped: Shaped) -> None:
+    dynamics = Linearised(Reduced(bound, replace(reduction, form=replace(reduction.form, course=None))))
     if _is_ours(bound.algorithm) or (bound, dynamics) in shaped.examined:
         return
 
@@ -102,16 +94,38 @@ def _is_ours(algorithm: Algorithm) -> bool:
     return type(algorithm) in map(type, BUILT_IN.values())
 
 
+def _blank_cell(experiment: Experiment) -> Cell:
+    """Without what no algorithm sees, and what must not enter its digest."""
+    cell = experiment.cell()._replace(ramp=None, levels=())
+    return jax.tree.map(lambda _: jax.ShapeDtypeStruct((), experiment.numerics.dtype), cell)
+
+
+def _reads_eta(bound: Bound, form: Form, experiment: Experiment) -> bool:
+    """Some optimizers take their rate from their state, where they put it at the start."""
+    cell, w = _blank_cell(experiment), jax.ShapeDtypeStruct((form.d, form.m), experiment.numerics.dtype)
+
+    def update(eta: Scalar, cell: Cell, w: Matrix, memory: Any) -> Any:
+        return propose(bound, cell._replace(eta=eta), form, w, memory, Objective.stand_in(w))
+
+    with numerics(experiment.numerics.dtype):
+        memory = jax.eval_shape(lambda cell, w: fresh_memory(bound, cell, form, w), cell, w)
+        return trace(update, cell.eta, cell, w, memory).used[0]
+
+
 def _identified(bound: Bound, experiment: Experiment, step: Callable[..., Any], shape: tuple[int, ...]) -> Bound:
     dtype = experiment.numerics.dtype
-    cell = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), experiment.cell())
     with numerics(dtype):
-        traced, after = jax.make_jaxpr(step, return_shape=True)(cell, jax.ShapeDtypeStruct(shape, dtype))
-        digest = digest_of(traced)
-    identity, is_arithmetic = digest or f"{UNKNOWN} {uuid.uuid4()}", operations_in(traced.jaxpr) <= _ARITHMETIC
+        traced, after = jax.make_jaxpr(step, return_shape=True)(
+            _blank_cell(experiment), jax.ShapeDtypeStruct(shape, dtype)
+        )
+        identity = identity_of(traced)
     weights, memory = (sum(leaf.size for leaf in jax.tree.leaves(part)) for part in after[:2])
     return replace(
-        bound, identity=identity, is_arithmetic=is_arithmetic, calls_out=digest is None, memory=memory / weights
+        bound,
+        identity=identity,
+        is_arithmetic=is_arithmetic(traced),
+        calls_out=identity.startswith(UNKNOWN),
+        memory=memory / weights,
     )
 
 

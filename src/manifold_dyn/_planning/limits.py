@@ -41,7 +41,7 @@ def check_history(experiment: Experiment, machine: Machine) -> None:
         needed = _TILE_RECORD_BYTES * count * machine.workers
         require_memory(f"a flow recorded at {count:,} times", needed, machine.memory, "give fewer times")
     elif clock.every is not None:
-        count = clock.steps // clock.every + 1
+        count = (clock.steps - int(experiment.recorded_from)) // clock.every + 1
         advice = "record fewer with every=n (--every)"
         require_memory(f"a history of {count:,} steps", _HISTORY_RECORD_BYTES * count, host_memory(), advice)
 

@@ -4,27 +4,35 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from .._experiment.covariances import Spectral
-from .._experiment.experiment import Experiment, Point, Study
-from .._experiment.keywords import all_specs
+from .._experiment.experiment import Experiment, Study
+from .._experiment.keywords import all_specs, number_spec
+from .._experiment.parts import Steps
+from .._integrate.summation import MOST_PLAIN_STEPS
 from .._model.stages import STAGE_NAMES
+from .._model.targets import FIRST
+from .._points import Point
 from .._settings import Number, Role, specs_of
 from .._status import OBSERVABLES, Pair, Status
 from .._sweeps.devices import Machine, local_machine
 from .._sweeps.grid import Grid, Group
 from .._sweeps.job import Arrays, Job
-from .._sweeps.runner import Runner, Variable, progress_bar
-from ..algorithms._bound import Bound
+from .._sweeps.pauses import Pauses
+from .._sweeps.runner import Known, Runner, Variable, progress_bar
 from . import limits
 from .jobs import make_job
 from .placement import better_host
 from .routing import Route, Router, choose_route, forecast_route
 from .shaping import Shaped, Spectra, shape
+
+# Cells whose `steps` is a formula share a job with those of nearly as many, each class √2 times as long as the last.
+# One class ends where float32 runs begin to be compensated.
+_STEP_CLASSES = np.minimum(MOST_PLAIN_STEPS * 2 ** (np.arange(-10, 41) / 2), number_spec("steps").high).astype(int)
 
 
 class Planned(NamedTuple):
@@ -41,7 +49,7 @@ class Plan:
         """`probed` names the further values that the router's programs record. A given machine is kept."""
         self.study, self.spectra, self.dtype = study, Spectra(), study.first.numerics.dtype
         self._router, self._probed = router, probed
-        self._examined: dict[Hashable, Bound] = {}
+        self._examined: dict[Hashable, Any] = {}
         self._plan_for(machine or local_machine())
         if not machine and (host := better_host(self.machine, self.groups)):
             self._plan_for(host)
@@ -51,24 +59,27 @@ class Plan:
         self.machine = machine
         self._planned: dict[tuple, Planned] = {}
         limits.check_history(self.study.first, machine)
-        self.grid = Grid(self.study.axes, self._labels(), lambda point: self.at(point).job)
+        self.splitting = self._splitting()
+        labels = {name: self.study.table(name) for name in self.splitting}
+        labels = {name: table.copy(data=self._kind(name, table.values)) for name, table in labels.items()}
+        self.grid = Grid(self.study.axes, self.study.tied, labels, lambda point: self.at(point).job)
         self.groups: list[Group] = list(self.grid.groups(self.grid.whole))
 
     def at(self, point: Point) -> Planned:
         """For the cells that share a job with this point of the grid."""
-        key = tuple(self._kind(name, point[name]) for name in self.grid.labels)
+        key = tuple(self._kind(name, point[name]) for name in self.splitting)
         if key not in self._planned:
-            shaped = self._shaped(point)
+            is_ragged = "steps" in self.study.tied
+            shaped = self._shaped({**point, "steps": self._kind("steps", point["steps"])} if is_ragged else point)
             label, experiment, route = shaped.label, shaped.experiment, self._router(shaped)
             limits.check_workspace(experiment, route.engine, route.program.cost, self.machine)
             self._warn_of_rounding(label, experiment, route)
-            job = make_job(experiment, route, self.spectra)
+            job = make_job(experiment, route, self.spectra, is_ragged)
             if experiment.predicts_departure:
                 forecast = forecast_route(shaped)
                 limits.check_workspace(experiment, forecast.engine, forecast.program.cost, self.machine)
-                job = replace(
-                    job, companions=(replace(make_job(experiment, forecast, self.spectra), marks=job.marks[-1:]),)
-                )
+                companion = make_job(experiment, forecast, self.spectra, is_ragged)
+                job = replace(job, companions=(replace(companion, marks=job.marks[-1:]),))
             self._planned[key] = Planned(label, experiment, route, job)
         return self._planned[key]
 
@@ -89,6 +100,14 @@ class Plan:
         variables |= {"diverged": Variable("bool", record, False)}
         variables |= {"status": Variable("int8", record, int(Status.PENDING), Status)}
         variables |= {name: Variable("float64", ()) for name in STAGE_NAMES if first.stages}
+        unit = "step" if isinstance(first.clock, Steps) else "time"
+        for name, text in first.goals.texts:
+            variables[name] = Variable(
+                "float64", (), notes={"condition": text, "long_name": f"{unit} from which {text}"}
+            )
+            variables[name + FIRST] = Variable(
+                "float64", (), notes={"condition": text, "long_name": f"first {unit} with {text}"}
+            )
         if first.predicts_departure:
             variables |= {"departure": Variable("float64", ()), "departure_pair": Variable("int8", (), 0, Pair)}
             if isinstance(first.covariance, Spectral):
@@ -112,13 +131,13 @@ class Plan:
     def check_fits_in_memory(self) -> None:
         limits.check_result_fits(self.grid.cells, self.grid.cells * self.cell_bytes)
 
-    def runner(self, bar: tqdm) -> Runner:
-        return Runner(self.grid, self.variables, self.machine, bar)
+    def runner(self, bar: tqdm, known: Known | None = None) -> Runner:
+        return Runner(self.grid, self.variables, self.machine, bar, known)
 
-    def compute(self, progress: bool) -> Arrays:
+    def compute(self, progress: bool, known: Known | None = None, pauses: Pauses | None = None) -> Arrays:
         self.check_fits_in_memory()
-        with self.runner(progress_bar(self.grid.cells, progress)) as runner:
-            return runner.start(self.grid.whole).result()
+        with self.runner(progress_bar(self.grid.cells, progress), known) as runner:
+            return runner.start(self.grid.whole, pauses).result()
 
     def _shaped(self, point: Point) -> Shaped:
         label, experiment = self.study.label_at(point), self.study.at(point)
@@ -126,27 +145,31 @@ class Plan:
 
     @cached_property
     def _roles(self) -> dict[str, set[Role]]:
-        """Of each axis, in all parts that have it."""
+        """Of each setting that varies, in all parts that have it."""
         study, specs = self.study, all_specs()
-        found = {name: [specs_of(part).get(name) for part in study.algorithms.values()] for name in study.axes}
+        varying = [name for name in (*study.axes, *study.formulas) if name in study.tied or name in study.axes]
+        found = {name: [specs_of(part).get(name) for part in study.algorithms.values()] for name in varying}
         return {
             name: {spec.role for spec in (own if any(own) else [specs.get(name)]) if isinstance(spec, Number)}
             for name, own in found.items()
+            if name not in study.own
         }
 
     def _kind(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Along an axis that splits jobs, values of one kind still share a job."""
+        """Of a setting that splits jobs, values of one kind still share a job."""
+        if name == "steps" and name in self.study.tied:
+            return _STEP_CLASSES[np.searchsorted(_STEP_CLASSES, values)]
         return values != 0 if self._roles[name] == {Role.SWITCHES} else values
 
-    def _labels(self) -> dict[str, np.ndarray]:
-        """An axis splits into jobs unless every compiled program takes its values as plain numbers."""
+    def _splitting(self) -> list[str]:
+        """A setting that varies splits into jobs unless every compiled program takes its values as plain numbers."""
         study = self.study
         if not study.axes:
-            return {}
-        corner = {name: values[np.argmax(values != 0)] for name, values in study.axes.items()}
+            return []
+        corner = study.point(tuple(int(np.argmax(values != 0)) for values in study.axes.values()))
         kinds = product(study.algorithms, study.values("engine"))
         routes = [
-            self._router(self._shaped(corner | {"algorithm": label, "engine": engine})) for label, engine in kinds
+            self._router(self._shaped({**corner, "algorithm": label, "engine": engine})) for label, engine in kinds
         ]
         shaping = {name for name, roles in self._roles.items() if roles != {Role.TRACED}} - {"seed"}
         if any(route.has_sizes for route in routes):
@@ -157,7 +180,7 @@ class Plan:
             shaping |= {"eta"}
         if isinstance(study.first.covariance, Spectral):
             shaping |= set(study.first.covariance.also_reads)
-        return {name: self._kind(name, values) for name, values in study.axes.items() if name in shaping}
+        return [name for name in self._roles if name in shaping]
 
     def _warn_of_rounding(self, label: str, experiment: Experiment, route: Route) -> None:
         traits = route.recursion.traits

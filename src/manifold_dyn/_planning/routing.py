@@ -103,10 +103,10 @@ def reduced_route(shaped: Shaped, reduction: Reduction, small_step: float | None
     notes: dict[str, Any] = {"engine": "reduced", "reduction": reduction.name, "exactness": exactness}
     rule = examination.for_reduction(_recursion(experiment), shaped, reduction)
     if isinstance(algorithm, Flow) and small_step is None:
-        program, choices = algorithm.on_reduction(reduction, experiment.numerics.dtype, experiment.stages)
-        return Route(program, rule, reduction, reduction.random_inputs, notes | choices)
+        program, choices = algorithm.on_reduction(reduction, experiment.numerics.dtype)
+        return Route(_watching(program, experiment), rule, reduction, reduction.random_inputs, notes | choices)
     reduction = replace(reduction, form=_stepped(reduction.form, shaped, small_step))
-    program = Stepper(Reduced(rule, reduction), experiment.stages)
+    program = _watching(Stepper(Reduced(rule, reduction)), experiment)
     return Route(program, rule, reduction, reduction.random_inputs, notes, small_step)
 
 
@@ -120,9 +120,8 @@ def forecast_route(shaped: Shaped) -> Route:
         raise BadValue(f"departure is predicted on roots, which this run does not have: {reduction}")
     route = reduced_route(shaped, reduction)
     assert route.reduction is not None
-    dynamics = Linearised(Reduced(route.recursion, route.reduction))
-    examination.for_forecast(dynamics, route.recursion, shaped)
-    return route._replace(program=Forecast(dynamics))
+    examination.for_forecast(route.reduction, route.recursion, shaped)
+    return route._replace(program=Forecast(Linearised(Reduced(route.recursion, route.reduction))))
 
 
 def ambient_route(shaped: Shaped) -> Route:
@@ -136,13 +135,13 @@ def ambient_route(shaped: Shaped) -> Route:
         "exactness": "to first order in flow_step" if small_step else "path by path",
         "basis": "random" if dynamics.rotated else "eigen",
     }
-    program: Program = Stepper(dynamics, experiment.stages)
+    program: Program = Stepper(dynamics)
     if small_step:
         notes["flow_step"] = small_step
     elif isinstance(algorithm, Flow):
-        program, choices = algorithm.on_matrix(dynamics, experiment.numerics.dtype, experiment.stages)
+        program, choices = algorithm.on_matrix(dynamics, experiment.numerics.dtype)
         notes |= choices
-    return Route(program, optimizer, None, dynamics.random_inputs, notes, small_step)
+    return Route(_watching(program, experiment), optimizer, None, dynamics.random_inputs, notes, small_step)
 
 
 def ambient_dynamics(shaped: Shaped, optimizer: Bound, small_step: float | None = None) -> Ambient:
@@ -151,6 +150,10 @@ def ambient_dynamics(shaped: Shaped, optimizer: Bound, small_step: float | None 
     # Random directions are free for a spike, but cost d×d products for a whole spectrum.
     rotated = not form.classes or not optimizer.equivariant if basis == "auto" else basis == "random"
     return Ambient(optimizer, _stepped(form, shaped, small_step), rotated)
+
+
+def _watching(program: Any, experiment: Experiment) -> Program:
+    return replace(program, stages=experiment.stages, targets=experiment.goals.targets)
 
 
 def _recursion(experiment: Experiment) -> Algorithm:

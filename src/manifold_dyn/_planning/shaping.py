@@ -1,7 +1,7 @@
 """What the host works out for an experiment before an engine is chosen: its spectrum and its form."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._model.cell import Form
 from .._model.spectra import Eigenvalues, arrange
 from .._sweeps.allowance import host_memory
 from .._sweeps.devices import Machine
-from ..algorithms._bound import Bound
+from .courses import course_of
 from .limits import require_memory
 
 _SPECTRUM_BYTES = 100  # for each eigenvalue, while they are built and sorted
@@ -26,7 +26,7 @@ class Shaped(NamedTuple):
     experiment: Experiment
     form: Form
     trace: float  # of Q, and at least d
-    examined: dict[Hashable, Bound]  # what the plan has found out about users' algorithms so far
+    examined: dict[Hashable, Any]  # what the plan has found out about users' code so far
     compensates: bool = True  # long float32 runs; off to repeat what release 0.1 computed
 
 
@@ -61,7 +61,7 @@ def _build(covariance: Spectral, experiment: Experiment) -> Eigenvalues:
 
 
 def shape(
-    label: str, experiment: Experiment, spectra: Spectra, machine: Machine, examined: dict[Hashable, Bound]
+    label: str, experiment: Experiment, spectra: Spectra, machine: Machine, examined: dict[Hashable, Any]
 ) -> Shaped:
     sizes, clock, polar = experiment.sizes, experiment.clock, experiment.numerics.polar
     if isinstance(experiment.covariance, Spiked):
@@ -78,5 +78,6 @@ def shape(
         decays=isinstance(clock, Steps) and clock.weight_decay != 0,
         perturbs=isinstance(clock, Steps) and clock.perturbation != 0,
         polar=polar if polar != "auto" else "svd" if machine.platform == "cpu" else "matmul",
+        course=course_of(experiment, examined),
     )
     return Shaped(label, experiment, form, max(trace, sizes.d), examined)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
+from .._integrate.dynamics import State
 from .._integrate.lanes import Lanes
 from .._integrate.program import LAUNCH_SECONDS, Cost, Values
-from .._integrate.stepper import State, Step, Stepper
-from .._model.cell import Cell, Number, Scalar, Shared
+from .._integrate.stepper import Stepper
+from .._model.cell import Cell, Form, Number, Scalar, Shared, Step
 from .._model.observables import Observables, error_scales
 from .._status import OFF_MANIFOLD, Pair
 from .dynamics import Problem, Reduced
@@ -56,7 +57,10 @@ class Linearised:
     """The run on roots with its errors beside it, as dynamics that end at the departure."""
 
     roots: Reduced
-    samples: ClassVar[bool] = False
+
+    @property
+    def form(self) -> Form:
+        return self.roots.form
 
     @property
     def cost(self) -> Cost:

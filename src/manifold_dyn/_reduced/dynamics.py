@@ -6,20 +6,22 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._integrate.dynamics import Sample, State
 from .._integrate.program import LAUNCH_SECONDS, Cost, matrix_copies, matrix_latency, matrix_seconds
-from .._integrate.stepper import Sample, State, Step
 from .._integrate.summation import add, compensated_add, nothing_lost
-from .._model.cell import Cell, Number, Scalar, Shared, kick
+from .._model.cell import Cell, Form, Number, Scalar, Shared, Step, kick, scheduled
 from .._model.observables import Observables
 from .._status import DIVERGENCE_MASS
 from .._traits import Traits
 from . import minibatch as sufficient
 from .minibatch import Components
 from .reduction import Reduction
-from .system import System, Weights
+from .system import Roots, System, Weights, joined
 from .update import Update
+
+_LANDED = 4096  # machine epsilons, of a step: what a root can have gathered in rounding on its way up and down
 
 
 class Rule(Protocol):
@@ -38,6 +40,7 @@ class Problem(NamedTuple):
     cell: Cell
     system: System
     target: Number  # 1 / unit², where a weight of 1 stands for `unit`
+    landing: Number = None  # under a schedule, the share of a step within which a root is zero
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Reduced:
 
     A step is then ±1 and rounding does not pile up. When the start is a multiple of η the whole run
     is integer arithmetic, so a root that exact arithmetic walks to zero lands on zero and stays.
+    A schedule takes fractions of such steps, so there a root within rounding of zero is put on it.
     """
 
     rule: Rule
@@ -58,14 +62,15 @@ class Reduced:
         numbers, copies = self.reduction.size.numbers, matrix_copies(self.rule.traits.memory)
         if not rows:
             traits, classes = self.rule.traits, self.reduction.form.classes
-            scalar = not classes and traits.is_arithmetic
+            is_arithmetic = traits.is_arithmetic and (self.form.course is None or self.form.course.is_arithmetic)
+            scalar = not classes and is_arithmetic
             seconds = traits.work * ((4e-9 if has_plane else 1e-9) if scalar else 1e-7 + 3e-9 * roots)
             return Cost(
                 seconds,
                 numbers,
                 workspace=int(copies * numbers),
                 scalar=scalar,
-                classes=classes * traits.is_arithmetic,
+                classes=classes * is_arithmetic,
                 latency=100 * seconds if scalar else max(LAUNCH_SECONDS, traits.work * 1e-6),
                 alone=traits.calls_out,
             )
@@ -82,8 +87,8 @@ class Reduced:
         )
 
     @property
-    def samples(self) -> bool:
-        return self.reduction.form.batch > 0
+    def form(self) -> Form:
+        return self.reduction.form
 
     @property
     def _in_steps(self) -> bool:
@@ -91,7 +96,13 @@ class Reduced:
 
     def prepare(self, cell: Cell, shared: Shared) -> Problem:
         target = _snap(1 / cell.eta**2) if self._in_steps else 1.0
-        return Problem(cell, self.reduction.system(cell, shared), target)
+        problem = Problem(cell, self.reduction.system(cell, shared), target)
+        if not self._in_steps or self.form.course is None:
+            return problem
+        # From any other start no root lands, though a slow decay brings one as near as one likes.
+        first = self.reduction.start(cell, shared, problem.system)[0]
+        root = _snap((first[0, 0] if first.ndim else first) / cell.eta)
+        return problem._replace(landing=(root == jnp.round(root)) * (_LANDED * jnp.finfo(root.dtype).eps))
 
     def mass(self, problem: Problem, weights: Weights) -> Scalar:
         return problem.system.mass(weights)
@@ -111,15 +122,15 @@ class Reduced:
         return _arrive(problem, weights, memory, lost, minibatch)
 
     def step(self, problem: Problem, state: State, minibatch: Components | None, index: Step) -> State:
-        cell, system, target = problem
-        form, weights = self.reduction.form, state.weights
+        system, target, form, weights = problem.system, problem.target, self.form, state.weights
+        cell, factor = scheduled(problem.cell, form, index)
 
         def gradient(scale: Number) -> Weights:
             if state.sample:
                 return (scale * state.sample.gradient,)
             return system.gradient(state.weights, state.mass, target, scale)
 
-        rate = 1.0 if self._in_steps else cell.eta
+        rate = factor if self._in_steps else cell.eta
         step, memory = self.rule.step(Update(weights, rate, gradient, system, cell, form), state.memory)
         decay = cell.eta * cell.weight_decay
         if form.compensated:
@@ -127,6 +138,8 @@ class Reduced:
             weights, lost = compensated_add(weights, change, state.lost)
         else:
             weights, lost = jax.tree.map(lambda w, x: ((1 - decay) * w if form.decays else w) - x, weights, step), ()
+        if problem.landing is not None:
+            weights = _landed(system, weights, problem.landing * factor)
         if form.perturbs:
             change = tuple(kick(cell, index) * x for x in system.swapped(weights))
             head, head_lost = add(weights[: len(change)], change, lost[: len(change)])
@@ -141,6 +154,18 @@ class Reduced:
 
     def observe(self, problem: Problem, state: State) -> Observables:
         return problem.system.observe(self.weights(problem, state), problem.cell)
+
+    def simplified(self, problem: Problem) -> tuple[Bool[Array, ""], Problem] | None:
+        return None if problem.landing is None else (problem.landing == 0, problem._replace(landing=None))
+
+    def squared_alignment(self, problem: Problem, state: State) -> tuple[Scalar, Scalar]:
+        moments = problem.system.moments(state.weights, 1.0)
+        return moments.signal**2, moments.norm2
+
+
+def _landed(system: System, weights: Weights, within: Scalar) -> Weights:
+    each = system.each(weights)
+    return joined(jnp.where(jnp.abs(w) < within, 0, w) if isinstance(part, Roots) else w for part, w in each)
 
 
 def _arrive(problem: Problem, weights: Weights, memory: Any, lost: Any, minibatch: Components | None) -> State:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._integrate.stepper import State, Step
-from .._model.cell import Number
+from .._integrate.dynamics import State
+from .._model.cell import Number, Step
 from .dynamics import Problem, Reduced
 from .plane import Plane, Quad
 from .system import System, Weights

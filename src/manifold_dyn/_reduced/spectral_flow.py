@@ -1,6 +1,7 @@
-"""SpecGF as a program: values at given times, stage times, and the table of its pieces."""
+"""SpecGF as a program: values at given times, stage times, targets, and the table of its pieces."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -10,15 +11,26 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._integrate.lanes import Lanes
 from .._integrate.program import Cost, Values, with_status
+from .._integrate.spells import Spells, Stretch, Watch
 from .._model.cell import Cell, Number, Scalar, Shared
+from .._model.observables import Observables
 from .._model.stages import STAGE_NAMES, STAGES, Masses
+from .._model.targets import NO_TARGETS, Targets
 from .._status import DIVERGENCE_MASS, Status
 from . import filippov
 from .diagonal import ThreeCoordinates
 from .filippov import SLIDING, Motion, Piece
-from .system import System
+from .system import System, Weights
 
 MAX_PIECES = 32  # about twice the most that random starts need; a cell that needs more has failed
+_STRETCHES = 4  # of a piece. Its masses turn at most once, but its alignment can turn more often.
+
+
+class _Carry(NamedTuple):
+    """Each call walks from time 0, which costs next to nothing."""
+
+    active: Bool[Array, ""]
+    roots: Weights  # at the latest mark
 
 
 class _Walk(NamedTuple):
@@ -31,23 +43,19 @@ class _Walk(NamedTuple):
 class SpectralFlow:
     reduction: ThreeCoordinates
     stages: bool = False
+    targets: Targets = NO_TARGETS
     discrete: ClassVar[bool] = False
 
     @property
     def cost(self) -> Cost:
-        return Cost(3e-6 if self.stages else 5e-7, numbers=3, workspace=60, scalar=True)
+        return Cost(5e-7 + 2.5e-6 * (self.stages + 2 * len(self.targets.each)), numbers=3, workspace=60, scalar=True)
 
-    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> Bool[Array, ""]:
-        return active
+    def begin(self, cell: Cell, shared: Shared, active: Bool[Array, ""], lanes: Lanes) -> _Carry:
+        return _Carry(active, self._first(cell)[1].roots)
 
     def advance(
-        self,
-        cell: Cell,
-        shared: Shared,
-        carry: Bool[Array, ""],
-        marks: Float[Array, " marks+1"],
-        lanes: Lanes,
-    ) -> tuple[Bool[Array, ""], Values, Values]:
+        self, cell: Cell, shared: Shared, carry: _Carry, marks: Float[Array, " marks+1"], lanes: Lanes
+    ) -> tuple[_Carry, Values, Values]:
         system, first = self._first(cell)
         bounded = system.mass(first.roots) <= DIVERGENCE_MASS
 
@@ -58,21 +66,22 @@ class SpectralFlow:
                 piece = jax.tree.map(lambda new, old: jnp.where(more, new, old), after, walk.piece)
                 return _Walk(piece, walk.events + more, more)
 
-            walk = lax.while_loop(lambda walk: lanes.any(walk.more), take_event, walk._replace(more=carry))
-            piece = walk.piece
-            roots = filippov.roots_after(system, piece, filippov.motion(system, piece), time - piece.time)
-            values = system.observe(roots, cell)._asdict()
+            walk = lax.while_loop(lambda walk: lanes.any(walk.more), take_event, walk._replace(more=carry.active))
+            values = system.observe(_roots(system, walk.piece, time - walk.piece.time), cell)._asdict()
             solved = (walk.events < MAX_PIECES) & jnp.isfinite(values["loss"])
             status = jnp.where(solved, int(Status.FINISHED), int(Status.FAILED))
             return walk, with_status(values, jnp.where(bounded, status, int(Status.DIVERGED)))
 
-        values = lax.scan(visit, _Walk(first, jnp.int32(0), carry), marks[1:])[1]
+        walk, values = lax.scan(visit, _Walk(first, jnp.int32(0), carry.active), marks[1:])
         stages = _stage_times(system, first, cell) if self.stages else {}
-        return (
-            carry,
-            values,
-            {n: jnp.where(bounded & (t <= marks[-1]), t, jnp.nan) for n, t in stages.items()},
-        )
+        found = {name: jnp.where(bounded & (at <= marks[-1]), at, jnp.nan) for name, at in stages.items()}
+        if self.targets:
+            watch, spells = _spells(system, first, cell, self.targets, marks[-1], lanes)
+            found |= watch.times(spells, bounded, values["status"][-1] == int(Status.FINISHED))
+        return carry._replace(roots=_roots(system, walk.piece, marks[-1] - walk.piece.time)), values, found
+
+    def weights(self, cell: Cell, shared: Shared, carry: _Carry) -> Weights:
+        return carry.roots
 
     def pieces(self, cell: Cell) -> tuple[Float[Array, " pieces"], Int32[Array, "pieces 3"]]:
         """When each piece starts, and its regimes. The last piece repeats to fill the table."""
@@ -87,6 +96,37 @@ class SpectralFlow:
     def _first(self, cell: Cell) -> tuple[System, Piece]:
         system = self.reduction.system(cell, Shared())
         return system, filippov.first_piece(system, self.reduction.start(cell, Shared(), system))
+
+
+def _roots(system: System, piece: Piece, elapsed: Scalar) -> Weights:
+    return filippov.roots_after(system, piece, filippov.motion(system, piece), elapsed)
+
+
+def _spells(
+    system: System, first: Piece, cell: Cell, targets: Targets, end: Scalar, lanes: Lanes
+) -> tuple[Watch, Spells]:
+    def observe(state: tuple[Piece, Scalar], later: Scalar) -> tuple[Observables, Observables]:
+        piece, elapsed = state
+        return jax.jvp(lambda t: system.observe(_roots(system, piece, t), cell), (elapsed + later,), (1 + 0 * later,))
+
+    def follow(walk: tuple[Piece, Int32[Array, ""], Spells]) -> tuple[Piece, Int32[Array, ""], Spells]:
+        piece, count, spells = walk
+        length, after = filippov.following(system, piece, filippov.motion(system, piece))
+        part = jnp.clip(end - piece.time, 0, length) / _STRETCHES
+
+        def stretch(index: Int32[Array, ""], spells: Spells) -> Spells:
+            state = piece, index * part
+            # Margins go on from the piece before, so that no change is lost between the two; slopes jump there.
+            start = watch.reading(*observe(state, zero))._replace(margins=spells.now.margins)
+            stop = jax.tree.map(partial(jnp.where, part > 0), watch.reading(*observe(state, part)), start)
+            return watch.passed(spells, Stretch(piece.time + state[1], part, state, start, stop))
+
+        after = after._replace(time=piece.time + length)
+        return after, count + 1, lax.fori_loop(jnp.int32(0), jnp.int32(_STRETCHES), stretch, spells)
+
+    watch, zero = Watch(targets, cell, observe), jnp.zeros_like(first.time)
+    walk = first, jnp.int32(0), watch.begin((first, zero), watch.reading(*observe((first, zero), zero)))
+    return watch, lax.while_loop(lambda x: lanes.any(x[0].time < end) & (x[1] < MAX_PIECES), follow, walk)[2]
 
 
 def _stage_times(system: System, first: Piece, cell: Cell) -> dict[str, Scalar]:

@@ -143,10 +143,13 @@ class System(NamedTuple):
         part, block = self.each(weights)[0]
         return joined([part.swapped(block)])
 
+    def moments(self, weights: Weights, scale: Number) -> Moments:
+        by_part = [part.moments(w, scale) for part, w in self.each(weights)]
+        return Moments(*map(_total, zip(*by_part, strict=True)))
+
     def observe(self, weights: Weights, cell: Cell) -> Observables:
         scale = safe_scale(self.squares(weights))
-        by_part = [part.moments(w, scale) for part, w in self.each(weights)]
-        return observables(Moments(*map(_total, zip(*by_part, strict=True))), scale, cell)
+        return observables(self.moments(weights, scale), scale, cell)
 
 
 def joined(by_part: Iterable[Array | Quad]) -> Weights:

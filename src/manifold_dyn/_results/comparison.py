@@ -71,7 +71,7 @@ def compare_engines(asked: Study, progress: bool) -> xr.Dataset:
         tolerances = tolerances._replace(limit=tolerances.run / refinement)
         check["agrees"] &= ~(check["limit_error"] > tolerances.limit)
     check.attrs = full.attrs | reduced.attrs
-    check.attrs |= {"engine": "both", "settings": json.dumps(asked.fixed()), "tolerance": tolerances.run}
+    check.attrs |= {"engine": "both", "settings": json.dumps(asked.keywords()), "tolerance": tolerances.run}
     check.attrs |= {
         "departure_cause": verdict.cause or "none",
         "summary": agreement.describe(verdict, check, dim, tolerances, velocities=dim == "time" and not small_step),

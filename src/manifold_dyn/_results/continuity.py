@@ -8,7 +8,8 @@ import hashlib
 import re
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +22,15 @@ from .._experiment.experiment import Experiment, Study
 from .._experiment.parts import Times
 from .._integrate.stepper import Stepper
 from .._integrate.summation import needs_compensation
-from .._planning.digest import digest_of, holds_arrays
-from .._planning.examination import UNKNOWN
+from .._planning.digest import UNKNOWN, digest_of, holds_arrays
 from .._planning.plan import Plan
 from .._planning.routing import choose_route
 from .._status import NUMERICS_REVISION, Status
-from .._sweeps.grid import block_shape
+from .._sweeps.grid import Block, block_shape
 from .._sweeps.job import Arrays
 from ..algorithms._optax import FromOptax
 from .identity import Attrs, digests_of, release_differences
 from .sameness import ADVICE
-
-if TYPE_CHECKING:
-    from .._sweeps.store import Store
 
 _MOST_CELLS = 8  # computed again, for each algorithm
 _MOST_SECONDS = 60  # for them, by our guess; one is always computed
@@ -46,36 +43,53 @@ class _Cell(NamedTuple):
     values: Arrays
 
 
-def check_continues(plan: Plan, store: "Store", stored: Attrs, asked: Attrs) -> None:
+class Stored(Protocol):
+    """Cells of the plan's grid that were computed earlier."""
+
+    @property
+    def path(self) -> Path | str: ...
+
+    @property
+    def blocks(self) -> list[Block]: ...
+
+    def is_written(self, block: Block) -> bool: ...
+
+    def read_intact(self, block: Block) -> Arrays | None: ...
+
+
+class Use(NamedTuple):
+    """Words for what is done with them, and for the way round."""
+
+    verb: str = "goes on"
+    advice: str = ADVICE
+
+
+def check_continues(plan: Plan, store: Stored, stored: Attrs, asked: Attrs, use: Use) -> None:
+    def warn(doubt: str) -> None:
+        message = f"{store.path} {use.verb}, but may hold values that this call would not compute: {doubt}"
+        warnings.warn(f"{message}. To be sure, {use.advice}", RuntimeWarning, stacklevel=5)
+
     revision = stored.get("numerics_revision", 1)
     other_release = release_differences(stored, asked)
     for label in plan.study.algorithms:
-        there, here = digests_of(stored, label), digests_of(asked, label)
+        there, here = digests_of(stored, label, asked), digests_of(asked, label, asked)
         if there == here and UNKNOWN not in here and not other_release:
             continue
         cells, are_all = _finished_cells(plan, store, label)
-        settled = [_is_reproduced(plan, store, label, cell, revision) for cell in cells]
+        settled = [_is_reproduced(plan, store, label, cell, revision, use) for cell in cells]
         if not all(settled):
-            _warn(store, f"the cells of {label!r} are too sensitive to rounding to show that the same code made them")
+            warn(f"the cells of {label!r} are too sensitive to rounding to show that the same code made them")
         elif are_all:
             continue
         elif revision > NUMERICS_REVISION:
-            _warn(store, "it was begun by a later release, which computes some runs differently")
+            warn("it was begun by a later release, which computes some runs differently")
         elif (there != here or UNKNOWN in here) and not _has_first_digest(plan, label, there, here):
-            _warn(
-                store,
+            warn(
                 f"nothing shows that {label!r} is the code that began it, but that {len(cells)} of its cells "
                 "came out the same again",
             )
     if revision < 2 and _is_compensated(plan) and any(map(store.is_written, store.blocks)):
-        _warn(store, "it was begun by release 0.1, in which long float32 runs lost their smallest steps")
-
-
-def _warn(store: "Store", doubt: str) -> None:
-    message = (
-        f"{store.path} goes on, but may hold values that this call would not compute: {doubt}. To be sure, {ADVICE}"
-    )
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+        warn("it was begun by release 0.1, in which long float32 runs lost their smallest steps")
 
 
 def _is_compensated(plan: Plan) -> bool:
@@ -84,7 +98,7 @@ def _is_compensated(plan: Plan) -> bool:
     return any(needs_compensation(job.dtype, job.marks[-1]) for job in jobs)
 
 
-def _finished_cells(plan: Plan, store: "Store", label: str) -> tuple[list[_Cell], bool]:
+def _finished_cells(plan: Plan, store: Stored, label: str) -> tuple[list[_Cell], bool]:
     """An even spread of this algorithm's cells, and whether they are all that it has."""
     study = plan.study
     seconds = max(entry.job.duration(1, plan.machine) for entry in plan.planned if entry.label == label)
@@ -96,12 +110,13 @@ def _finished_cells(plan: Plan, store: "Store", label: str) -> tuple[list[_Cell]
         if (arrays := store.read_intact(block)) is None:
             continue
         shape = block_shape(block)
-        mine = np.ones(shape, bool)
+        status = arrays["status"].reshape(*shape, -1)[..., -1]
+        mine = np.array(status != int(Status.PENDING))
         if row is not None:
             mine[np.arange(shape[0]) != row - block[0].start] = False
         total += int(mine.sum())
         # A run that diverged says little.
-        alive = mine & (arrays["status"].reshape(*shape, -1)[..., -1] == int(Status.FINISHED))
+        alive = mine & (status == int(Status.FINISHED))
         places = np.flatnonzero(alive if alive.any() and np.count_nonzero(mine) > most else mine)
         for at in (np.unravel_index(places[at], shape) for at in _spread(len(places), most)):
             index = tuple(int(span.start + offset) for span, offset in zip(block, at, strict=True))
@@ -114,7 +129,7 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.linspace(count - 1, 0, min(count, most)).round().astype(int)
 
 
-def _is_reproduced(plan: Plan, store: "Store", label: str, cell: _Cell, revision: int) -> bool:
+def _is_reproduced(plan: Plan, store: Stored, label: str, cell: _Cell, revision: int, use: Use) -> bool:
     """False if the cell differs, but no more than its own rounding can explain."""
     point = plan.study.point(cell.place)
     experiment = plan.study.at(point)
@@ -128,10 +143,10 @@ def _is_reproduced(plan: Plan, store: "Store", label: str, cell: _Cell, revision
         nudged = replace(experiment, start=experiment.start.scaled(1 + nudge * np.finfo(plan.dtype).eps.item()))
         if np.fmax.reduce(run_error(again, _compute(label, nudged, revision)), initial=0) > 0.01 * min(error, 1):
             return False
-    where = "".join(f", {name}={value}" for name, value in point.items() if name != "algorithm")
+    where = "".join(f", {name}={point[name]}" for name in plan.study.axes if name != "algorithm")
     raise BadValue(
         f"{store.path} holds other values than this call computes: for {label!r}{where} they differ by {error:.1e}. "
-        f"It was filled by another optimizer, covariance or release; use that, or {ADVICE}"
+        f"It was filled by another optimizer, covariance or release; use that, or {use.advice}"
     )
 
 
@@ -150,7 +165,7 @@ def _has_first_digest(plan: Plan, label: str, there: list[str | None], here: lis
     import optax
 
     algorithm, sizes = plan.study.algorithms[label], plan.study.first.sizes
-    if not isinstance(algorithm, FromOptax) or UNKNOWN in here or there[1] != here[1]:
+    if not isinstance(algorithm, FromOptax) or UNKNOWN in here or there[1:] != here[1:]:
         return False
 
     def update(w: jax.Array, eta: jax.Array) -> Any:

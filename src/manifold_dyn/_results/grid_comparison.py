@@ -33,7 +33,7 @@ def compare_grid(asked: Study, progress: bool) -> xr.Dataset:
     flags = parting(grid)
     check = grid.assign(flags).assign(agrees=not failed and not any(flag.any() for flag in flags.values()))
     summary = "\n".join(filter(None, [describe_parting(grid), grid.attrs.get("caution")]))
-    asked_for = {"settings": json.dumps(asked.fixed()), "axes": json.dumps(list(asked.axes))}
+    asked_for = {"settings": json.dumps(asked.keywords()), "axes": json.dumps(list(asked.axes))}
     return check.assign_attrs(asked_for, engine="both", summary=summary)
 
 

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._experiment.covariances import TabledFamily
-from .._planning.examination import UNKNOWN
+from .._planning.digest import UNKNOWN
 from .._planning.plan import Plan
 from .._settings import values_of
 from .._status import Label
 
 Attrs = Mapping[str, Any]
 
+_DIGESTS = ("optimizers", "tabled", "schedules")
 _COVARIANCE = "the covariance"
 # With another of these, the same call may compute other values, and the same code may trace differently.
 _RELEASE = (
@@ -22,8 +23,13 @@ _RELEASE = (
 
 
 def identity_attrs(plan: Plan) -> dict[str, str]:
-    """`optimizers` for those with a label of the user's, and `tabled` for entries in the tables of 0.1."""
-    found: dict[str, dict[str, str]] = {"optimizers": {}, "tabled": {}}
+    """`optimizers` and `schedules` for the user's own, and `tabled` for entries in the tables of 0.1."""
+    found: dict[str, dict[str, str]] = {name: {} for name in _DIGESTS}
+    for entry in plan.planned:
+        if entry.experiment.schedule and entry.experiment.schedule.function:
+            program: Any = entry.job.program
+            identity = program.dynamics.form.course.identity
+            found["schedules"][entry.experiment.schedule.schedule] = UNKNOWN if UNKNOWN in identity else identity
     for label, algorithm in plan.study.algorithms.items():
         planned = [entry for entry in plan.planned if entry.label == label]
         traces = sorted({entry.route.recursion.identity for entry in planned})
@@ -52,10 +58,14 @@ def own_labels(attrs: Attrs) -> list[str] | None:
     return sorted(json.loads(attrs.get("optimizers", "{}"))) or None
 
 
-def digests_of(attrs: Attrs, label: str) -> list[str | None]:
-    """Of the user's code that the cells of this algorithm ran: the algorithm, and the covariance."""
-    own, tabled = (json.loads(attrs.get(name, "{}")) for name in ("optimizers", "tabled"))
-    return [own.get(label, tabled.get(label)), tabled.get(_COVARIANCE)]
+def digests_of(attrs: Attrs, label: str, asked: Attrs) -> list[str | None]:
+    """Of the user's code that the cells of this algorithm ran: itself, the covariance, and the schedules asked for."""
+    own, tabled, schedules = (json.loads(attrs.get(name, "{}")) for name in _DIGESTS)
+    return [
+        own.get(label, tabled.get(label)),
+        tabled.get(_COVARIANCE),
+        *map(schedules.get, json.loads(asked.get("schedules", "{}"))),
+    ]
 
 
 def release_differences(stored: Attrs, asked: Attrs) -> list[str]:
@@ -67,7 +77,7 @@ def digests_differ(stored: Attrs, asked: Attrs) -> list[str]:
     if release_differences(stored, asked):
         return []
     differences = []
-    for name in ("optimizers", "tabled"):
+    for name in _DIGESTS:
         there, here = (json.loads(attrs.get(name, "{}")) for attrs in (stored, asked))
         others = [key for key in there | here if there.get(key) != here.get(key)]
         if proven := [repr(key) for key in others if UNKNOWN not in (there.get(key), here.get(key))]:

@@ -39,9 +39,10 @@ def dims_of(plan: Plan) -> tuple[str, ...]:
 def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None) -> xr.Dataset:
     """The coordinates and attributes of a result, and its variables if they are at hand."""
     study, routes, clock = plan.study, plan.routes, plan.study.first.clock
-    coords: dict[str, Any] = dict(study.axes)
+    coords: dict[str, Any] = dict(study.axes) | {name: value for name, value in study.own.items() if value is not None}
+    coords |= {name: study.table(name) for name in study.formulas}
     if record := study.first.record_dim:
-        coords[record] = list(clock.recorded) if isinstance(clock, Times) else plan.groups[0].job.marks
+        coords[record] = study.first.times if isinstance(clock, Times) else plan.groups[0].job.marks
 
     notes: dict[str, Any] = {}
     for name in dict.fromkeys(itertools.chain(*(route.notes for route in routes))):
@@ -50,8 +51,7 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     if notes["reduction"] == "mixed":
         coords["reduction"] = _reduction_of_each(plan)
 
-    fixed = study.fixed()
-    settings = dict(fixed)
+    fixed, settings = study.fixed(), study.keywords()
     if notes["engine"] != "mixed" and "engine" in settings:
         settings["engine"] = notes["engine"]  # so that a rerun takes this route, whatever `auto` becomes
     if kind == "sweep":
@@ -70,12 +70,12 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
 
 def _reduction_of_each(plan: Plan) -> xr.Variable:
     axes = plan.study.axes
-    dims = list(plan.grid.labels)
+    tables = [plan.grid.labels[name] for name in plan.splitting if name != "steps" or name in axes]
+    dims = [dim for dim in axes if any(dim in table.dims for table in tables)]
     names = np.empty([len(axes[dim]) for dim in dims], object)
     for index in np.ndindex(names.shape):
-        point = {name: values[0] for name, values in axes.items()}
-        point |= {dim: axes[dim][at] for dim, at in zip(dims, index, strict=True)}
-        names[index] = plan.at(point).route.notes["reduction"]
+        at = dict(zip(dims, index, strict=True))
+        names[index] = plan.at(plan.study.point(tuple(at.get(dim, 0) for dim in axes))).route.notes["reduction"]
     return xr.Variable(dims, names)
 
 
@@ -107,7 +107,7 @@ def warn_of_failures(failed: int, cells: int) -> None:
 def settings_of(result: xr.Dataset) -> dict[str, Any]:
     """The keywords that compute a result again, as in `md.sweep(**md.settings_of(grid))`.
 
-    An optimizer of your own is stored by its label only, which is refused as a name: pass it again as `algorithm`.
+    An optimizer or a schedule of your own is stored by its label only, which is refused as a name: pass it again.
     """
     if not isinstance(result, xr.Dataset) or "settings" not in result.attrs:
         raise BadValue("result has no 'settings' attribute; pass a Dataset that manifold-dyn returned or stored")
@@ -116,8 +116,13 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
         if name not in result.coords:
             raise BadValue(f"result has lost its axis {name!r}, so its settings are not complete")
     settings = {name: result[name].values.tolist() for name in axes} | json.loads(result.attrs["settings"])
-    if "optimizers" in result.attrs:
-        given = settings["algorithm"]
-        marked = [as_label(text, result.attrs) for text in ([given] if isinstance(given, str) else given)]
-        settings["algorithm"] = marked[0] if isinstance(given, str) else marked
+    for name, value in settings.get("axes", {}).items():
+        settings["axes"][name] = settings.pop(name) if value is None else value
+    for name, attribute in (("algorithm", "optimizers"), ("schedule", "schedules")):
+        if attribute in result.attrs:
+            given = settings[name]
+            marked = [
+                as_label(text, result.attrs, attribute) for text in ([given] if isinstance(given, str) else given)
+            ]
+            settings[name] = marked[0] if isinstance(given, str) else marked
     return settings

@@ -17,8 +17,9 @@ from .._sweeps.grid import Block, block_shape
 from .._sweeps.hosts import missing_blocks, own_share, work_order
 from .._sweeps.job import Arrays
 from .._sweeps.runner import progress_bar
-from .continuity import check_continues
+from .continuity import Use, check_continues
 from .labelling import count_failures, dims_of, frame, label
+from .reuse import Reuse
 from .sameness import ADVICE, check_same_sweep
 
 
@@ -44,11 +45,12 @@ def fill_store(
     overwrite: bool,
     shard: tuple[int, int] | None,
     progress: bool,
+    reuse: Reuse | None,
 ) -> tuple[xr.Dataset, int]:
     """Compute this process's missing chunks. Returns the result, and how many of these cells failed."""
     from .._sweeps.store import Store, create_store  # zarr is slow to import
 
-    share, wanted = own_share(shard), frame(plan, "sweep")
+    share, wanted = own_share(shard), frame(plan, "sweep").assign_attrs(reuse.attrs if reuse else {})
     if overwrite and share.total > 1:
         raise BadValue(
             f"overwrite cannot go with shards or several hosts: each of the {share.total} would erase the others' "
@@ -67,7 +69,7 @@ def fill_store(
     store = Store(path, writable=True)
     if missing := [name for name in plan.variables if name not in found]:
         raise BadValue(f"{path} is damaged: it has lost its variable {missing[0]!r}; {ADVICE}")
-    check_continues(plan, store, found.attrs, wanted.attrs)
+    check_continues(plan, store, found.attrs, wanted.attrs, Use())
     store.drop_abandoned_files()
     # A small result is returned in memory, where it cannot change when its store is replaced.
     small = plan.grid.cells * plan.cell_bytes <= EAGER_BYTES
@@ -80,7 +82,8 @@ def fill_store(
             array[block] = arrays[name]
 
     own, failed = missing_blocks(store, share, keep), 0
-    with plan.runner(progress_bar(sum(math.prod(block_shape(block)) for block in own), progress)) as runner:
+    bar = progress_bar(sum(math.prod(block_shape(block)) for block in own), progress)
+    with plan.runner(bar, reuse.fill if reuse else None) as runner:
         for block, arrays in runner.stream(work_order(store, share, own)):
             store.write(block, arrays)
             failed += count_failures(plan, arrays["status"])
@@ -89,5 +92,5 @@ def fill_store(
         with suppress(ValueError):  # another shard's chunk is damaged, and is for that shard to repair
             for block in list(unseen.values()):
                 keep(block, store.read(block))
-            return label(plan, "sweep", whole), failed
+            return label(plan, "sweep", whole).assign_attrs(reuse.attrs if reuse else {}), failed
     return open_result(path), failed

@@ -1,5 +1,7 @@
 """Refusing a store that holds another sweep, and saying how it differs."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,12 @@ import xarray as xr
 from .._errors import BadValue
 from .._experiment.keywords import all_specs
 from .._files.formats import open_result, store_id
-from .identity import digests_differ, own_labels
+from .._formula import parse
+from .identity import Attrs, digests_differ, own_labels
 from .labelling import settings_of
 
 ADVICE = "choose another name, or pass --overwrite (overwrite=True) to start afresh"
+AXIS_TOLERANCE = 1e-14  # the last digit of a log axis depends on its ends, and on the processor
 
 
 def check_same_sweep(path: Path, wanted: xr.Dataset) -> xr.Dataset:
@@ -20,27 +24,50 @@ def check_same_sweep(path: Path, wanted: xr.Dataset) -> xr.Dataset:
     found = open_result(path)
     if not store_id(path):
         raise BadValue(f"{path} exists already and is not a sweep that can be resumed; {ADVICE}")
-    stored, asked = (settings_of(result) | {"optimizers": own_labels(result.attrs)} for result in (found, wanted))
-    # A setting that is newer than the store had its default there.
-    stored = {name: spec.default for name, spec in all_specs().items() if name in asked} | stored
-    differences = [
-        _difference(name, stored.get(name), asked.get(name))
-        for name in stored | asked
-        if not _same(stored.get(name), asked.get(name))
-    ]
-    if differences := differences or digests_differ(found.attrs, wanted.attrs):
-        raise BadValue(f"{path} holds a different sweep: {'; '.join(differences)}. Use its settings, {ADVICE}")
+    if found_to_differ := differences(settings_of(found), found.attrs, wanted):
+        raise BadValue(f"{path} holds a different sweep: {'; '.join(found_to_differ)}. Use its settings, {ADVICE}")
     return found
 
 
-def _same(stored: Any, asked: Any) -> bool:
+def differences(settings: Mapping[str, Any], attrs: Attrs, wanted: xr.Dataset) -> list[str]:
+    """Between a stored result, of which these are the settings and the attributes, and the one that is asked for."""
+    stored, asked = (
+        flattened(each) | {"optimizers": own_labels(their)}
+        for each, their in ((settings, attrs), (settings_of(wanted), wanted.attrs))
+    )
+    # A setting that is newer than the store, or that a call leaves out, has its default.
+    defaults = {name: spec.default for name, spec in all_specs().items()}
+    pairs = {name: [each.get(name, defaults.get(name)) for each in (stored, asked)] for name in stored | asked}
+    found = [difference(name, *pair) for name, pair in pairs.items() if not is_same(*pair)]
+    if not found and attrs["axes"] != wanted.attrs["axes"]:
+        found = [difference("the order of the axes", attrs["axes"], wanted.attrs["axes"])]
+    return found or digests_differ(attrs, wanted.attrs)
+
+
+def flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With an entry for each of the user's axes and targets."""
+    plain = dict(settings)
+    targets = plain.pop("targets") if isinstance(plain.get("targets"), dict) else {}
+    return plain.pop("axes", {}) | plain | {f"target {name}": text for name, text in targets.items()}
+
+
+def is_same(stored: Any, asked: Any) -> bool:
     if isinstance(stored, list) and isinstance(asked, list) and isinstance(stored[0], float):
-        # The last digit of a log axis depends on the processor, and the nodes of a cluster differ.
-        return len(stored) == len(asked) and np.allclose(stored, asked, rtol=1e-14, atol=0)
+        return len(stored) == len(asked) and np.allclose(stored, asked, rtol=AXIS_TOLERANCE, atol=0)
+    if isinstance(stored, str) and isinstance(asked, str):
+        return _is_same_text(stored, asked)
     return stored == asked
 
 
-def _difference(name: str, stored: Any, asked: Any) -> str:
+def _is_same_text(stored: str, asked: str) -> bool:
+    """A formula may be spelt otherwise."""
+    for condition in (False, True) if stored != asked else ():
+        with suppress(BadValue):
+            return parse(stored, "", condition) == parse(asked, "", condition)
+    return stored == asked
+
+
+def difference(name: str, stored: Any, asked: Any) -> str:
     def brief(value: Any) -> str:
         if isinstance(value, dict):
             return f"of {len(value['counts'])} distinct values"

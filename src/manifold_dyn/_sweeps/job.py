@@ -16,9 +16,10 @@ from .._integrate.stepper import BURST
 from .._model.cell import Cell, Shared
 from .._status import OBSERVABLES
 from . import calls, layout
-from .calls import Call
+from .calls import Call, Marks
 from .devices import Machine, numerics, tile_bytes
 from .layout import Cells, Index, Layout, power_of_two
+from .pauses import Pauses, Reached, restored
 
 _CALL_SECONDS = 0.5
 _CPU_BATCH = 1 << 15  # cells
@@ -63,7 +64,7 @@ class Job:
         where = machine.devices, machine.platform
         if where not in self._backends:
             with numerics(self.dtype, machine):
-                target = Target(self.program, jax.tree.structure(self.numbers({})), self.dtype, *where)
+                target = Target(self.program, jax.tree.map(lambda x: x.dtype, self.cell({}, ())), self.dtype, *where)
                 self._backends[where] = backend_for(target)
         return self._backends[where]
 
@@ -90,10 +91,16 @@ class Job:
         budget = machine.memory // (2 * machine.workers)
         return layout.on_cpu(cost, cells, machine, most, lambda lanes: tile_bytes(cost, lanes, self.dtype) <= budget)
 
-    def calls(self, layout: Layout, machine: Machine) -> Iterator[Call]:
-        cost, marks, tile = self.program.cost, self.marks, self.backend(machine).tile
+    def calls(self, layout: Layout, machine: Machine, position: float = 0) -> Iterator[Call]:
+        """To the marks from this position on."""
+        marks = self.marks[self.marks >= position] if position else self.marks
         if not self.program.discrete:
-            return iter([Call(np.r_[0, marks].astype(self.dtype), len(marks))])
+            return iter([Call(np.r_[position, marks].astype(self.dtype), len(marks))])
+        cut = self._cut(marks - int(position), layout, machine)
+        return (call._replace(marks=call.marks + int(position)) for call in cut)
+
+    def _cut(self, marks: Marks, layout: Layout, machine: Machine) -> Iterator[Call]:
+        cost, tile = self.program.cost, self.backend(machine).tile
         if machine.platform != "cpu":
             span = max(self._fewest_steps, int(_CALL_SECONDS / machine.seconds(cost, layout.cells)))
             most = max(1, self._most_slots(layout.lanes, machine))
@@ -132,21 +139,31 @@ class Job:
         return cell, jax.tree.map(lambda *each: np.stack(each)[which], *drawn), active, picked
 
     def cell(self, varying: Arrays, shape: tuple[int, ...]) -> Cell:
-        """Every field is an array, swept or not, so that one compilation serves a run and any sweep."""
+        """Every field is an array, swept or not, so that one compilation serves a run and any sweep.
+
+        Counts of steps come as int32, and stay so. All else takes the precision of the run.
+        """
 
         def spread(value: np.ndarray | float) -> np.ndarray:
-            array = np.asarray(value, self.dtype)
+            array = np.asarray(value, np.int32 if getattr(value, "dtype", None) == np.int32 else self.dtype)
             return array if array.ndim else np.ndarray(shape, array.dtype, array, strides=(0,) * len(shape))
 
         return jax.tree.map(spread, self.numbers(varying))
 
-    def run(self, varying: Arrays, into: Arrays, layout: Layout, machine: Machine) -> Iterator[tuple[list[str], float]]:
+    def run(
+        self, varying: Arrays, into: Arrays, layout: Layout, machine: Machine, pauses: Pauses | None = None
+    ) -> Iterator[tuple[list[str], float]]:
         """Fills arrays over (cell, record), call by call. Yields the names written, and the share of the run done."""
-        backend, done = self.backend(machine), 0
+        backend, since = self.backend(machine), pauses and pauses.since
         cell, shared, active, picked = self.inputs(varying, len(into["status"]), layout, machine)
+        lane, position = 0 if isinstance(picked, slice) else int(picked[0]), since.position if since else 0
         with numerics(self.dtype, machine):
             carry = backend.begin(layout.lanes, cell, shared, active)
-        for marks, records, pace in self.calls(layout, machine):
+            carry = restored(carry, lane, since.state) if since else carry
+        done = int(np.searchsorted(self.marks, position))
+        if position:
+            yield [], position / self.marks[-1]
+        for marks, records, pace in self.calls(layout, machine, position):
             here = {name: array[:, done : done + records] for name, array in into.items()}
             with numerics(self.dtype, machine):
                 lanes = replace(layout.lanes, pace=pace)
@@ -158,6 +175,8 @@ class Job:
             for name, found in stages.items() if done == len(self.marks) else ():
                 time = np.asarray(found)[picked, None]
                 into[name][:] = np.where(time < 0, np.nan, time * self.stage_unit)
+            if pauses is not None:
+                pauses.reached(Reached(marks[-1].item(), done, into, carry, lane))
             yield [*values, *stages], (marks[-1] - marks[0]) / self.marks[-1] if self.marks[-1] else 1
 
     @cached_property

@@ -4,7 +4,7 @@ import math
 import sys
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from enum import IntEnum
@@ -15,13 +15,17 @@ import numpy as np
 from tqdm import tqdm
 
 from .._integrate.lanes import Lanes
+from .._points import point_of
 from .._status import Status, flag_attrs
 from .devices import Machine, single_threaded_lapack, tile_bytes
 from .grid import Block, Grid, Group, block_shape
 from .job import Arrays
 from .layout import Layout
+from .pauses import Pauses
 
 _HUGE_PAGE = 1 << 21  # bytes
+
+Known = Callable[[Block, Arrays], np.ndarray]  # fills in what is known of a block, and flags the cells that are left
 
 
 class Variable(NamedTuple):
@@ -29,10 +33,11 @@ class Variable(NamedTuple):
     record: tuple[int, ...]  # the shape of one cell's values
     pending: float = np.nan  # what a store holds for a cell that is still to do
     codes: type[IntEnum] | None = None
+    notes: Mapping[str, str] | None = None
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {} if self.codes is None else flag_attrs(self.codes)
+        return dict(self.notes or {}) | ({} if self.codes is None else flag_attrs(self.codes))
 
     @property
     def bytes(self) -> int:
@@ -65,10 +70,13 @@ def progress_bar(total: float, shown: bool, label: str = "") -> tqdm:
 class Runner:
     """Use as a context manager: leaving it, also by an interrupt, drops all work not yet done."""
 
-    def __init__(self, grid: Grid, variables: Mapping[str, Variable], machine: Machine, bar: tqdm) -> None:
+    def __init__(
+        self, grid: Grid, variables: Mapping[str, Variable], machine: Machine, bar: tqdm, known: Known | None = None
+    ) -> None:
+        self._known = known
         self._grid, self._variables, self._machine, self._bar = grid, variables, machine, bar
         self._cancelled, self._bar_lock, self._exit = threading.Event(), threading.Lock(), ExitStack()
-        groups = self._tasks(grid.whole)
+        groups = [task for group in grid.groups(grid.whole) for task in group.tasks]
         heaviest = max(tile_bytes(group.job.program.cost, Lanes(2), group.job.dtype) for group in groups)
         self._uses_lapack = not all(group.job.program.cost.scalar for group in groups)
         # Native code takes no notice of a CPU that is split into several devices.
@@ -87,17 +95,23 @@ class Runner:
         self._exit.close()
         self._bar.close()
 
-    def start(self, block: Block) -> Underway:
+    def start(self, block: Block, pauses: Pauses | None = None) -> Underway:
+        """`pauses` is for a block of one cell."""
         arrays = {
             name: _empty(block_shape(block) + variable.record, variable.dtype)
             for name, variable in self._variables.items()
             if name != "diverged"
         }
-        futures = []
-        for group in self._tasks(block):
-            layout = group.job.layout(group.by_seed, self._machine)
-            for cells in layout.batches(group.by_seed):
-                futures.append(self._pool.submit(self._fill, arrays, block, group, cells, layout))
+        groups, futures = list(self._grid.groups(block)), []
+        if self._known is not None:
+            left = self._known(block, arrays)
+            groups = [part for group in groups for part in group.among(left)]
+            self._report(left.size - int(left.sum()))
+        for group in groups:
+            for task in group.tasks:
+                layout, own = task.job.layout(task.by_seed, self._machine), pauses if task.job is group.job else None
+                for cells in layout.batches(task.by_seed):
+                    futures.append(self._pool.submit(self._fill, arrays, block, task, cells, layout, own))
         return Underway(block, arrays, futures)
 
     def stream(self, blocks: Iterable[Block]) -> Iterator[tuple[Block, Arrays]]:
@@ -105,33 +119,37 @@ class Runner:
         waiting: deque[Underway] = deque()
         for block in blocks:
             waiting.append(self.start(block))
-            while sum(len(later.batches) for later in islice(waiting, 1, None)) >= self._workers:
+            while sum(max(1, len(later.batches)) for later in islice(waiting, 1, None)) >= self._workers:
                 yield waiting[0].block, waiting.popleft().result()
         while waiting:
             yield waiting[0].block, waiting.popleft().result()
 
-    def _tasks(self, block: Block) -> list[Group]:
-        return [task for group in self._grid.groups(block) for task in group.tasks]
-
-    def _fill(self, arrays: Arrays, block: Block, group: Group, cells: range, layout: Layout) -> None:
+    def _fill(
+        self, arrays: Arrays, block: Block, group: Group, cells: range, layout: Layout, pauses: Pauses | None
+    ) -> None:
         shape, axes, count = block_shape(block), list(self._grid.axes.items()), len(cells)
         # In the common case the batch is one stretch of the block.
-        is_stretch = not group.seeds and all(at[-1] - at[0] == len(at) - 1 for at in group.positions)
+        is_stretch = not (group.seeds or group.paired) and all(at[-1] - at[0] == len(at) - 1 for at in group.positions)
         is_stretch &= cells.step == 1 and _is_stretch(tuple(map(len, group.positions)), shape)
-        varying, target, repeats = {}, np.zeros(1 if is_stretch else count, np.intp), group.cells
-        for index in sorted(range(len(axes)), key=lambda index: axes[index][0] != "seed" or not group.seeds):
-            (name, axis), positions = axes[index], group.positions[index]
-            repeats //= len(positions)
-            if name in group.job.varies:
-                varying[name] = _column(axis[block[index]], positions, repeats, cells)
-            target += math.prod(shape[index + 1 :]) * _column(None, positions, repeats, cells[: len(target)])
+        tied = {name: table for name, table in self._grid.tied.items() if name in group.job.varies}
+        varying, places, target, repeats = {}, {}, np.zeros(1 if is_stretch else count, np.intp), group.cells
+        for factor in group.factors:
+            repeats //= len(group.positions[factor[0]])
+            for index in factor:
+                (name, axis), positions = axes[index], group.positions[index]
+                if name in group.job.varies:
+                    varying[name] = _column(axis[block[index]], positions, repeats, cells)
+                if any(name in table.dims for table in tied.values()):
+                    places[name] = _column(None, block[index].start + positions, repeats, cells)
+                target += math.prod(shape[index + 1 :]) * _column(None, positions, repeats, cells[: len(target)])
+        varying |= point_of({}, tied, places)
         whole = {name: array.reshape(math.prod(shape), -1) for name, array in arrays.items()}
         into = {
             name: array[target[0] : target[0] + count] if is_stretch else np.empty_like(array[:count])
             for name, array in whole.items()
         }
         written: set[str] = set()
-        for names, progress in group.job.run(varying, into, layout, self._machine):
+        for names, progress in group.job.run(varying, into, layout, self._machine, pauses):
             if self._cancelled.is_set():
                 return
             written.update(names)

@@ -29,6 +29,7 @@ class Bound:
     algorithm: Algorithm
     extra_arguments: tuple[str, ...] = EXTRA_ARGUMENTS[0]
     plain_eta: float | None = None  # for an optimizer that cannot be built from a traced η
+    reads_eta: bool = True  # found only under a schedule
     identity: str = ""  # of a user's code, whose tables can change while the function stays the same object
     is_arithmetic: bool = True  # this and the next two as in Traits, found by tracing
     calls_out: bool = False

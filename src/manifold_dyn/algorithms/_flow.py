@@ -27,13 +27,13 @@ class Flow(Settings):
         """Why it cannot be solved on this reduction; empty if it can."""
         return ""
 
-    def on_reduction(self, reduction: Reduction, dtype: str, stages: bool) -> Solver:
+    def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:
         raise NotImplementedError
 
     def small_step(self, trace: float) -> float | None:
         """If the full matrix has no velocity to follow, the η at which `limit_of` stands in, given Tr Q."""
         return None
 
-    def on_matrix(self, descent: Ambient, dtype: str, stages: bool) -> Solver:
+    def on_matrix(self, descent: Ambient, dtype: str) -> Solver:
         """For a flow without a small step. `descent` is `limit_of` on the same problem."""
         raise NotImplementedError

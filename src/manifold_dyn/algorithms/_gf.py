@@ -32,19 +32,19 @@ class GF(Flow):
         "GF's solver steps allowed between two times.", 1, 1e9, default=50_000, whole=True, role=Role.SHAPES
     )
 
-    def on_reduction(self, reduction: Reduction, dtype: str, stages: bool) -> Solver:
+    def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:
         from .._reduced.gradient_flow import gradient_flow
 
-        return self._solver(gradient_flow(reduction), dtype, stages)
+        return self._solver(gradient_flow(reduction), dtype)
 
-    def on_matrix(self, descent: Ambient, dtype: str, stages: bool) -> Solver:
+    def on_matrix(self, descent: Ambient, dtype: str) -> Solver:
         from .._ambient.gradient_flow import AmbientGradientFlow
 
-        return self._solver(AmbientGradientFlow(descent), dtype, stages)
+        return self._solver(AmbientGradientFlow(descent), dtype)
 
-    def _solver(self, flow: BlockFlow | AmbientGradientFlow, dtype: str, stages: bool) -> Solver:
+    def _solver(self, flow: BlockFlow | AmbientGradientFlow, dtype: str) -> Solver:
         from .._integrate.ode import OdeSolve
 
         usual_rtol, usual_atol = flow.tolerances[dtype]
         rtol, atol = self.rtol or usual_rtol, self.atol or usual_atol
-        return Solver(OdeSolve(flow, rtol, atol, self.max_steps, stages), {"rtol": rtol, "atol": atol})
+        return Solver(OdeSolve(flow, rtol, atol, self.max_steps), {"rtol": rtol, "atol": atol})

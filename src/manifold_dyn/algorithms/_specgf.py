@@ -39,12 +39,12 @@ class SpecGF(Flow):
             return ""
         return "SpecGF is solved exactly only for the spiked covariance with overlap 0 and a Stiefel or given start"
 
-    def on_reduction(self, reduction: Reduction, dtype: str, stages: bool) -> Solver:
+    def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:
         from .._reduced.diagonal import ThreeCoordinates
         from .._reduced.spectral_flow import SpectralFlow
 
         assert isinstance(reduction, ThreeCoordinates)
-        return Solver(SpectralFlow(reduction, stages), {})
+        return Solver(SpectralFlow(reduction), {})
 
     def small_step(self, trace: float) -> float:
         return self.flow_step or _STEP / math.sqrt(trace)

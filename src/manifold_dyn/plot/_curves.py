@@ -30,7 +30,9 @@ from ._style import (
     label_of,
     panel_grid,
     set_scale,
+    spread_scale,
     styled,
+    variable_label,
 )
 
 LOGARITHMIC = ("a", "b", "c", "mass", "loss", "sampled_loss")
@@ -80,12 +82,14 @@ def curves(
             limit_log_range(panel)
         elif name == "alignment":
             panel.set_ylim(-0.04, 1.04)
+        elif "condition" in result[name].attrs:
+            spread_scale(panel, result[name].values)
         if x not in ("step", "time"):
             set_scale(panel, "x", at)
         for line, point in zip(list(panel.lines), lines, strict=True):
             if x != "seed":
                 mark_divergence(panel, x, at, result.sel(point), line.get_color())
-        panel.set(xlabel=label_of(x), ylabel=label_of(name))
+        panel.set(xlabel=label_of(x), ylabel=variable_label(result[name]))
     settings = settings_at(result)
     name = describe({"algorithm": settings["algorithm"]}) if "algorithm" in settings else ""
     seeds = (

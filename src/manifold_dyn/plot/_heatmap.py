@@ -19,7 +19,7 @@ from ._series import (
     require_room,
     settings_at,
 )
-from ._style import caption, describe, label_of, panel_grid, styled
+from ._style import caption, describe, label_of, panel_grid, styled, variable_label
 
 _MOST_PANELS = 36
 _MOST_SEED_PANELS = 6
@@ -51,7 +51,7 @@ def heatmap(
     x, y, others, pooled = arrange(long_sizes(grid[variable]), x, y)
     record, grid = record_dim(grid[variable]), drawable(grid, variable, x, y)
     across = ["algorithm"] if "algorithm" in grid.dims else []
-    panels = combinations(grid, others + across)
+    panels = panels_of(grid, others)
     columns = grid.sizes["algorithm"] if across and grid.sizes["algorithm"] > 1 else min(len(panels), 3)
 
     figure, axes = panel_grid(-(-len(panels) // columns), columns, 3.2, 2.9, sharex=True, sharey=True)
@@ -72,11 +72,12 @@ def heatmap(
         spare.set_visible(False)
     settings = settings_at(grid)
     at_end = settings.get("step") in (None, settings.get("steps")) and record not in (x, y)
-    final = "final " if at_end and not variable.startswith(("t1", "t2", "departure")) else ""
+    is_a_time = variable.startswith(("t1", "t2", "departure")) or "condition" in grid[variable].attrs
+    final = "final " if at_end and not is_a_time else ""
     bar = figure.colorbar(
         ScalarMappable(norm, COLOUR_MAP),
         ax=axes,
-        label=final + label_of(variable) + ", median over seeds" * pooled,
+        label=final + variable_label(grid[variable]) + ", median over seeds" * pooled,
         pad=0.02,
         aspect=25,
     )
@@ -87,6 +88,10 @@ def heatmap(
     if legend:
         figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 * columns))
     return figure
+
+
+def panels_of(grid: xr.Dataset, others: list[str]) -> list[dict[str, Any]]:
+    return combinations(grid, others + ["algorithm"] * ("algorithm" in grid.dims))
 
 
 def arrange(sizes: Mapping[str, int], x: str | None, y: str | None) -> tuple[str, str, list[str], bool]:

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._errors import BadType, BadValue
+from .._experiment.keywords import TEXT_AXES
 from .._status import Label, as_label
 
 
@@ -56,7 +57,7 @@ def long_sizes(values: xr.DataArray) -> dict[str, int]:
 
 
 def numeric_dims(sizes: Mapping[str, int]) -> list[str]:
-    return [dim for dim in sizes if dim not in ("algorithm", "engine")]
+    return [dim for dim in sizes if dim not in TEXT_AXES]
 
 
 def require_room(sizes: Mapping[str, int], dims: Sequence[str], most: int, what: str) -> None:

@@ -1,17 +1,23 @@
 """The look of every figure. Colours are Okabe and Ito's, which all common kinds of colour vision tell apart."""
 
 import io
+import json
 import re
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import xarray as xr
 from jaxtyping import Real
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from .._experiment.keywords import all_specs
+from .._experiment.rate import Schedule
+from .._settings import Number, specs_of
 from .._status import Label
 from ..algorithms._named import BUILT_IN
 
@@ -35,6 +41,7 @@ _LABELS = {
     "rho0": "initial mass ρ₀",
     "exponent": "power-law exponent",
     "overlap": "overlap v·w*",
+    "warmup": "warm-up steps",
     "step": "step k",
     "time": "time t",
     "departure": "predicted departure step",
@@ -46,6 +53,7 @@ _LABELS = {
 }
 
 _TITLE_LETTERS_PER_INCH = 12
+_LABEL_LETTERS = 34  # on a line
 _RC: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -103,6 +111,13 @@ def label_of(name: str) -> str:
     return _LABELS.get(name, plain(name).replace("_", " "))
 
 
+def variable_label(variable: xr.DataArray) -> str:
+    """A target's says what it is."""
+    if "condition" not in variable.attrs:
+        return label_of(str(variable.name))
+    return plain(textwrap.fill(variable.attrs["long_name"], _LABEL_LETTERS))
+
+
 def describe(settings: Mapping[str, Any]) -> str:
     """Such as "SpecGD, d = 300, λ = 10"."""
     words = []
@@ -112,11 +127,15 @@ def describe(settings: Mapping[str, Any]) -> str:
         elif name == "engine":
             words.append(_ENGINES.get(value, value))
         elif isinstance(value, str):
-            words.append(value)
+            words.append(f"{value} schedule" if name == "schedule" else value)
         else:
             whole = abs(value) < 1e6 and value == int(value)
-            words.append(f"{_SYMBOLS.get(name, name.replace('_', ' '))} = {int(value) if whole else f'{value:.3g}'}")
+            words.append(f"{_symbol(name)} = {int(value) if whole else f'{value:.3g}'}")
     return plain(", ".join(words))
+
+
+def _symbol(name: str) -> str:
+    return _SYMBOLS.get(name, name.replace("_", " "))
 
 
 def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
@@ -128,6 +147,8 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "perturbation": 0,
         "m": attrs.get("d"),
         "init": "stiefel",
+        "schedule": "constant",
+        "warmup": 0,
         "dtype": "float64",
     }
     names = (
@@ -143,12 +164,28 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "weight_decay",
         "perturbation",
         "steps",
+        *specs_of(Schedule),
         "init",
     )
+    asked = json.loads(attrs.get("settings", "{}"))
+    # What is tied to an axis of the picture is shown as its formula.
+    tied = (name for name, spec in all_specs().items() if isinstance(spec, Number) and isinstance(asked.get(name), str))
+    attrs = {name: f"{_symbol(name)} = {asked[name]}" for name in tied} | dict(attrs)
     usual["step"] = attrs.get("steps")
-    present = (name for name in (*names, "dtype", "step", "time") if name in attrs and name not in skipped)
+    present = (
+        name
+        for name in (*names, *asked.get("axes", ()), "dtype", "step", "time")
+        if name in attrs and name not in skipped
+    )
     shown = {name: attrs[name] for name in present if attrs[name] != usual.get(name)}
     return describe(shown | ({"init": "Gaussian start"} if "init" in shown else {}))
+
+
+def spread_scale(axes: Axes, values: Real[np.ndarray, "..."], which: str = "y") -> None:
+    """Logarithmic if the values are positive, and far apart."""
+    values = values[np.isfinite(values)]
+    if values.size and 0 < 8 * values.min() < values.max():
+        axes.set(**{f"{which}scale": "log"})
 
 
 def set_scale(axes: Axes, which: str, values: Real[np.ndarray, " n"]) -> None:

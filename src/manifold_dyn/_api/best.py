@@ -1,0 +1,123 @@
+"""The best value of one axis, for each cell of the others."""
+
+import json
+import warnings
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from .._errors import BadValue, unknown
+from .._experiment.values import read_choice, read_number
+from .._results.checkpoints import UNFINISHED
+from .._settings import Number
+from .._status import Status
+from .storage import Result, as_result
+
+_NEIGHBOURS = Number("", 0, 1000, whole=True)
+_HIGHER_IS_BETTER = ("alignment", "a")
+
+
+def best(
+    grid: Result,
+    variable: str,
+    over: str | None = None,
+    *,
+    neighbours: int = 0,
+    goal: Literal["min", "max"] | None = None,
+) -> xr.Dataset:
+    """For each cell of the other axes, the value of `over` at which a target or a variable is best.
+
+    A run that diverged, failed or never reached the target counts as the worst. Seeds give their median,
+    so over half of them must succeed. Of equal scores the smallest value of the axis wins.
+
+    Args:
+        grid: a sweep, or its path. Of a history, the last record counts.
+        variable: such as a target's name, "t2" or "loss".
+        over: the axis; by default `eta`, or the one axis of your own that it is tied to.
+        neighbours: judge each value by the median over it and so many on either side. Near the
+            edge of stability a single rate can be lucky.
+        goal: by default "max" for `alignment` and `a`, and else "min".
+
+    Returns:
+        The best value, named as the axis, and its score, named as the variable; the settings that
+        are tied to the axis, there; and `at_edge`, true where the best is the lowest or highest
+        value, so that a better one may lie beyond. NaN, or for text "", where no run succeeds.
+
+    Example:
+        >>> grid = md.sweep("gd", d=300, lam=[1, 10], eta=[1e-3, 1e-2], steps=500, targets={"done": "a > 0.5"})
+        >>> md.best(grid, "done", over="eta").eta.values
+        array([0.01, 0.01])
+    """
+    grid = as_result("grid", grid).isel(step=-1, time=-1, missing_dims="ignore", drop=True)
+    if variable not in grid.data_vars or grid[variable].dtype.kind not in "fiub":
+        raise BadValue(unknown("variable", variable, (str(n) for n, x in grid.items() if x.dtype.kind in "fiub")))
+    over, reach = _read_axis(grid, variable, over), int(read_number("neighbours", neighbours, _NEIGHBOURS))
+    is_numeric = grid[over].dtype.kind in "fiu"
+    if reach and not is_numeric:
+        raise BadValue(f"neighbours does not apply: the values of {over} have no order")
+    goal = read_choice("goal", goal or ("max" if variable in _HIGHER_IS_BETTER else "min"), ("min", "max"))  # type: ignore[assignment]
+    sign = 1 if goal == "min" else -1
+    grid = grid.sortby(over) if is_numeric else grid
+
+    costs = _costs(grid, variable, sign)
+    seeds = costs.sizes.get("seed", 0) if over != "seed" else 0
+    costs = (costs.reduce(np.median, "seed") if seeds else costs).transpose(..., over)
+    costs = costs.copy(data=_among_neighbours(costs.values, reach)) if reach else costs
+    at, score = xr.Variable(costs.dims[:-1], costs.values.argmin(-1)), costs.min(over)
+    found = score < np.inf
+
+    def there(values: xr.Variable) -> xr.Variable:
+        picked = values.to_base_variable().set_dims(costs.sizes).values
+        picked = np.take_along_axis(picked, at.values[..., None], -1)[..., 0]
+        is_text = values.dtype.kind not in "fiu"
+        return xr.Variable(
+            at.dims, np.where(found.values, picked.astype(object if is_text else float), "" if is_text else np.nan)
+        )
+
+    coords = {name: x.variable for name, x in grid.coords.items() if set(x.dims) <= set(costs.dims)}
+    variables = {name: there(x) for name, x in coords.items() if over in x.dims and name != "reduction"}
+    variables[variable] = xr.Variable(
+        at.dims, np.where(found.values, sign * score.values, np.nan), grid[variable].attrs
+    )
+    variables["at_edge"] = found & is_numeric & ((at == 0) | (at == grid.sizes[over] - 1))
+    attrs = {name: value for name, value in grid.attrs.items() if name not in ("reused_cells", UNFINISHED)}
+    method = {"variable": variable, "over": over, "goal": goal, "neighbours": reach, "seeds": seeds}
+    return xr.Dataset(
+        {over: variables[over]} | variables,
+        {name: x for name, x in coords.items() if over not in x.dims},
+        attrs | {"kind": "best", "best": json.dumps(method)},
+    )
+
+
+def _read_axis(grid: xr.Dataset, variable: str, over: str | None) -> str:
+    axes = [str(dim) for dim in grid[variable].dims if dim in grid.coords]
+    name = over or "eta"
+    if name in axes:
+        return name
+    free = [str(dim) for dim in grid[name].dims] if name in grid.coords else []
+    own = [dim for dim in free if dim in json.loads(grid.attrs.get("settings", "{}")).get("axes", ())]
+    if over is None and len(own) == 1:
+        return own[0]
+    if free:
+        raise BadValue(f"{name} is tied to {' and '.join(free)}; give one of those as over")
+    raise BadValue(f"over={name!r} is not an axis of {variable}, which has {', '.join(axes) or 'none'}")
+
+
+def _costs(grid: xr.Dataset, variable: str, sign: int) -> xr.Variable:
+    """Lower is better, and infinite is no result."""
+    values = sign * grid.variables[variable].astype(float).load()
+    if "status" not in grid:
+        return values.fillna(np.inf)
+    status = grid.variables["status"].load()
+    if pending := int((status == int(Status.PENDING)).sum()):
+        warnings.warn(f"{pending:,} cells are not computed yet, and count as the worst", RuntimeWarning, stacklevel=3)
+    finished = (status == int(Status.FINISHED)).all(set(status.dims) - set(values.dims))
+    return values.where(finished).fillna(np.inf)
+
+
+def _among_neighbours(costs: Float[np.ndarray, "*cells axis"], reach: int) -> Float[np.ndarray, "*cells axis"]:
+    """A value whose own run has no result stays out, whatever its neighbours do."""
+    medians = [np.median(costs[..., max(0, at - reach) : at + reach + 1], -1) for at in range(costs.shape[-1])]
+    return np.where(costs < np.inf, np.stack(medians, -1), np.inf)

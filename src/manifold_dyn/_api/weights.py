@@ -1,0 +1,62 @@
+"""The matrix at the end of a run."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import BadValue
+from .._experiment.keywords import model_specs
+from .._experiment.reading import read_study
+from .._model import draws
+from .._planning.limits import require_memory
+from .._planning.plan import Plan
+from .._reduced.planar import Planar
+from .._results.labelling import settings_of
+from .._results.state import pause_of, weights_in
+from .._status import Status
+from .._sweeps.allowance import host_memory
+from .._sweeps.devices import host_machine, numerics
+from ..algorithms import GD
+from .storage import Result, as_result
+
+_BYTES_AN_ENTRY = 48  # with the random factor and its QR
+
+
+def weights(run: Result) -> Float[np.ndarray, "d m"]:
+    """The d×m matrix W at the end of a run that kept its state, from either engine.
+
+    Row 0 is along the teacher w*, and row 1 along the direction that b measures: the spike, or
+    what is left of it beside w*. Under a spectrum the other rows follow by falling eigenvalue. A
+    reduced run gives the matrix that the ambient engine would reach from the same `seed`.
+
+    Example:
+        >>> w = md.weights(md.simulate("gd", d=30, lam=10, eta=1e-2, steps=100, keep_state=True))
+        >>> w.shape
+        (30, 30)
+    """
+    result = as_result("run", run)
+    kept = weights_in(pause_of(result, "run"))
+    if np.isin(result["status"], (Status.DIVERGED, Status.FAILED)).any():
+        raise BadValue("the run diverged or failed, so it has no final weights")
+    if result.attrs["engine"] == "ambient":
+        return kept[0]
+
+    # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
+    settings = {name: result.attrs.get(name, x) for name, x in settings_of(result).items() if name in model_specs()}
+    settings |= {"times": None, "every": None, "departure": None, "eta": 1, "steps": 0}
+    plan = Plan(read_study(GD(), settings, stages=False, every=None, grid=True), machine=host_machine())
+    (_, experiment, route, job), reduction = plan.planned[0], plan.routes[0].reduction
+    d, m, seed = experiment.sizes.d, experiment.sizes.width, experiment.randomness.seed
+    advice = "the run's a, b and c describe it at any d"
+    require_memory(f"a {d:,}×{m:,} matrix", _BYTES_AN_ENTRY * d * m, host_memory(), advice)
+    assert reduction is not None
+    if isinstance(reduction, Planar):
+        reduction = replace(reduction, dense=kept[0].ndim == 2)
+    span = draws.bulk_span(seed, d, m).astype(plan.dtype) if m + 2 < d else None
+    with numerics(plan.dtype, plan.machine):
+        shared: Any = job.shared(seed)._replace(span=span)
+        w = np.array(reduction.lift(shared, reduction.system(job.cell({}, ()), shared), kept, d))  # type: ignore[arg-type]
+    # Roots leave out the start's factor on the right, which no step changes.
+    return w if route.has_sizes else w @ draws.haar(seed, "start", m, d).T.astype(w.dtype)

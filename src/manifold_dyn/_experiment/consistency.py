@@ -1,0 +1,87 @@
+"""Refusals of settings that are each in range, but do not go together."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from .._errors import BadValue
+from .._model.schedules import DECAYS
+from .._settings import Compound, Number, Spec, values_of
+from ..algorithms import Algorithm
+from .covariances import Listed
+from .experiment import Study
+from .parts import GivenStart
+from .rate import settings_read_by
+from .ties import at_cell
+
+
+def check_together(study: Study) -> None:
+    first, d = study.first, study.table("d")
+    for label, entry in study.algorithms.items():
+        own_rate = isinstance(entry, Algorithm) and not entry._traits().takes_eta
+        if own_rate and (study.values("eta").size or study.values("weight_decay").any()):
+            raise BadValue(
+                f"algorithm {label!r} has its learning rate built in, so eta and weight_decay cannot reach it; "
+                "pass a function of eta, such as optax.adam"
+            )
+    if isinstance(first.start, GivenStart) and first.start.init != "stiefel":
+        raise BadValue(f"start sets M₀ itself, so it cannot go with init={first.start.init!r}")
+    if isinstance(first.covariance, Listed) and (d != (count := sum(first.covariance.spectrum.counts))).any():
+        raise BadValue(f"d={study.values('d').tolist()} differs from the {count} eigenvalues of spectrum")
+    if first.start.init == "stiefel" and first.sizes.m and (found := _below(study, study.table("m"), d)):
+        raise BadValue(
+            "m={} is below d={}{}: a Stiefel start needs m >= d; init='gaussian' takes any width".format(*found)
+        )
+    if study.values("teacher").size:
+        teacher = study.table("teacher")
+        if found := _below(study, d - 1, teacher):
+            raise BadValue(_teacher_outside(found[1], found[0] + 1, found[2]))
+        if found := _below(study, d, -teacher):
+            raise BadValue(_teacher_outside(-found[1], found[0], found[2]))
+    if first.record_dim == "step" and study.table("steps").ndim:
+        raise BadValue("every cannot go with several values of steps: record the longest run instead")
+    _check_schedule(study)
+
+
+def _teacher_outside(teacher: int, d: int, cell: str) -> str:
+    return f"teacher={teacher} must lie from {-d} to {d - 1}, since d={d}{cell}"
+
+
+def _below(study: Study, upper: xr.Variable, lower: xr.Variable) -> tuple[int, int, str] | None:
+    """Both values, and words for the cell, if the first is below the second somewhere."""
+    upper, lower = upper.min(set(upper.dims) - set(lower.dims)), lower.max(set(lower.dims) - set(upper.dims))
+    if not (flags := upper < lower).any():
+        return None
+    index, cell = at_cell(flags, study.axes)
+    return int(upper.isel(index, "ignore")), int(lower.isel(index, "ignore")), cell
+
+
+def _check_schedule(study: Study) -> None:
+    if (schedule := study.first.schedule) is None:
+        return
+    labels = study.values("schedule").tolist()
+    for name in values_of(schedule):
+        if not any(name in settings_read_by(label) for label in labels):
+            readers = ", ".join(label for label in DECAYS if name in settings_read_by(label))
+            raise BadValue(f"{name} does not apply to schedule {' or '.join(map(repr, labels))}; it is for {readers}")
+    end = "steps" if schedule.decay_steps is None else "decay_steps"
+    for label in (label for label in labels if label in DECAYS):
+        if found := _below(study, study.table(end), study.table("warmup")):
+            raise BadValue(f"warmup={found[1]} outlasts {end}={found[0]}{found[2]}, where the {label} decay ends")
+        if schedule.floor is not None and (floor := study.values("floor").min()) < (least := DECAYS[label].least_floor):
+            raise BadValue(f"floor={floor:g} is never reached by the {label} decay, which needs floor >= {least:g}")
+
+
+def check_float32(study: Study, specs: Mapping[str, Spec]) -> None:
+    if study.first.numerics.dtype != "float32":
+        return
+    for name, spec in specs.items():
+        entries = spec.entries if isinstance(spec, Compound) else spec
+        if isinstance(entries, Number) and (least := entries.least_in_float32):
+            values = study.values(name)
+            for value in values[(values > 0) & (values < least)][:1]:
+                cell = at_cell(study.tied[name] == value, study.axes)[1] if name in study.tied else ""
+                raise BadValue(
+                    f"{name}={value:g}{cell} is lost in the rounding of dtype='float32', "
+                    f"which needs {name} >= {least:g}"
+                )

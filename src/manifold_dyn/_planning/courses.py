@@ -1,0 +1,51 @@
+"""What a schedule adds to a program. A user's own is tried before anything is computed."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import BadValue, cause_of
+from .._experiment.experiment import Experiment
+from .._experiment.parts import Steps
+from .._model.schedules import Course
+from .._sweeps.devices import numerics
+from .digest import identity_of, is_arithmetic
+
+_STEPS_TRIED = 256
+_ROUNDING = 1e-6  # by which a factor that is meant to be 0 may miss it
+
+
+def course_of(experiment: Experiment, examined: dict[Hashable, Any]) -> Course | None:
+    schedule, clock = experiment.schedule, experiment.clock
+    if schedule is None or not isinstance(clock, Steps) or schedule.ramp(clock.steps) is None:
+        return None
+    if schedule.function is None:
+        return Course(schedule.decay)
+    if (key := (schedule.schedule, clock.steps)) not in examined:
+        with numerics(experiment.numerics.dtype):
+            examined[key] = _tried(schedule.schedule, schedule.function, clock.steps)
+    return examined[key]
+
+
+def _tried(label: str, function: Callable[[Any], Any], steps: int) -> Course:
+    def factor(index: jax.Array) -> jax.Array:  # a new function, since JAX keeps the trace of one that it has seen
+        return jnp.asarray(function(index))
+
+    indices = np.linspace(0, max(steps - 1, 0), _STEPS_TRIED).astype(jnp.result_type(int))
+    try:
+        traced = jax.make_jaxpr(factor)(indices[0])
+        factors = np.asarray(jax.jit(lambda indices: jax.lax.map(factor, indices))(indices))
+    except Exception as error:
+        raise BadValue(
+            f"schedule {label!r} cannot be traced; write it with jax.numpy, as optax's are: {cause_of(error)}"
+        ) from error
+    if factors.ndim > 1 or factors.dtype.kind not in "fiub":
+        raise BadValue(
+            f"schedule {label!r} must give one real number, not {factors.dtype} of shape {factors.shape[1:]}"
+        )
+    for at in np.flatnonzero(~(np.isfinite(factors) & (factors >= -_ROUNDING)))[:1]:
+        raise BadValue(f"schedule {label!r} gives {factors[at]:g} at step {indices[at]}; a factor must be 0 or more")
+    return Course(None, function, identity_of(traced), is_arithmetic(traced))

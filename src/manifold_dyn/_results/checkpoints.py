@@ -1,0 +1,97 @@
+"""A long run on its way into a Zarr store.
+
+The store is a result like any other, whose later steps are pending. Each checkpoint adds the new records, and then
+replaces `state`, which is one file. So a kill at any moment leaves a state that no record is missing for.
+"""
+
+import json
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .._errors import BadValue
+from .._files.destination import staged
+from .._files.formats import consolidating
+from .._planning.plan import Plan
+from .._status import Status
+from .._sweeps.grid import Block
+from .._sweeps.job import Arrays
+from .._sweeps.pauses import Reached
+from .labelling import label
+from .sameness import ADVICE
+from .state import STATE
+
+UNFINISHED = "unfinished"  # the attribute of such a store; its value tells it from a later one in its place
+_SECONDS = 5.0  # between two checkpoints, at least
+_SHARE = 0.05  # of the run's time that they may take
+_RECORDS_IN_A_CHUNK = 1 << 16
+
+
+class Checkpoints:
+    def __init__(self, plan: Plan, path: Path, overwrite: bool, begun: xr.Dataset | None) -> None:
+        """`begun` is what the store holds of this run."""
+        self._plan, self._path, self._overwrite, self._begun = plan, path, overwrite, begun
+        self._id = None if begun is None else begun.attrs[UNFINISHED]
+        self._due, self._written = time.monotonic() + _SECONDS, 0
+
+    @property
+    def has_store(self) -> bool:
+        return self._id is not None
+
+    def fill(self, _: Block, arrays: Arrays) -> np.ndarray:
+        """As `Known`: the records so far, though the one cell is left to do."""
+        for name, array in arrays.items():
+            try:
+                array[...] = self._plan.variables[name].pending if self._begun is None else self._begun[name].values
+            except (KeyError, ValueError, RuntimeError) as error:
+                raise BadValue(f"{self._path} is damaged: {error}; {ADVICE}") from None
+        if self._begun is not None:
+            self._written = int(np.searchsorted(self._begun["step"].values, self._begun[STATE].values[0]))
+        return np.asarray(True)
+
+    def offer(self, reached: Reached, state: Callable[[Reached], xr.Variable]) -> None:
+        if (started := time.monotonic()) < self._due:
+            return
+        arrays = {name: x[0] if self._plan.variables[name].record else x[0, 0] for name, x in reached.values.items()}
+        arrays["diverged"] = arrays["status"] == int(Status.DIVERGED)
+        if self._id is None:
+            self._create(label(self._plan, "run", arrays).assign({STATE: state(reached)}))
+            started = time.monotonic()  # that paid for imports and a compilation too
+        else:
+            self._update(arrays, slice(self._written, reached.records), state(reached))
+        now = time.monotonic()
+        self._due, self._written = now + max(_SECONDS, (now - started) / _SHARE), reached.records
+
+    def check_is_ours(self) -> None:
+        try:
+            found = json.loads((self._path / "zarr.json").read_bytes())["attributes"][UNFINISHED]
+        except (OSError, ValueError, KeyError):
+            found = None
+        if found != self._id:
+            raise OSError(f"{self._path} was deleted, replaced or finished by another process during this run")
+
+    def _create(self, run: xr.Dataset) -> None:
+        from zarr.codecs import Crc32cCodec
+
+        def chunks(variable: xr.DataArray) -> tuple[int, ...]:
+            return (min(variable.size, _RECORDS_IN_A_CHUNK),) if variable.dims == ("step",) else variable.shape
+
+        encoding = {name: {"chunks": chunks(x), "compressors": Crc32cCodec()} for name, x in run.items() if x.ndim}
+        run.attrs[UNFINISHED] = uuid.uuid4().hex
+        with staged(self._path, self._overwrite) as draft, consolidating():
+            run.to_zarr(draft, zarr_format=3, consolidated=True, encoding=encoding)
+        self._id = run.attrs[UNFINISHED]
+
+    def _update(self, arrays: Arrays, new: slice, state: xr.Variable) -> None:
+        import zarr
+
+        self.check_is_ours()
+        stored = dict(zarr.open_group(self._path, mode="r+", use_consolidated=False).arrays())
+        for name in sorted(arrays, key=lambda name: name == "status"):
+            if arrays[name].ndim and new.start < new.stop:
+                stored[name][new] = arrays[name][new]
+        stored[STATE][:] = state.values

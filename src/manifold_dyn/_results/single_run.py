@@ -1,0 +1,66 @@
+"""Computing one run: from its start or from a saved state, in memory or into a file."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from .._errors import BadValue
+from .._files.destination import is_zarr
+from .._files.formats import check_result_destination, open_result, write_result
+from .._planning.plan import Plan
+from .._sweeps.pauses import Pause, Pauses, Reached
+from .checkpoints import UNFINISHED, Checkpoints
+from .events import events_of
+from .labelling import frame, label, settings_of
+from .resume import is_store
+from .sameness import ADVICE, difference, differences
+from .sequel import warn_unless_known
+from .state import STATE, Keeper, pause_of
+
+
+def compute_run(
+    plan: Plan, since: Pause | None, keep_state: bool, path: Path | None, overwrite: bool, progress: bool
+) -> xr.Dataset:
+    job, keeper, checkpoints, kept = plan.groups[0].job, Keeper(plan), None, {}
+    stored = _stored_run(plan, path) if path and is_store(path) and is_zarr(path) and not overwrite else None
+    if stored is not None and UNFINISHED not in stored.attrs:
+        if keep_state and STATE not in stored:
+            raise BadValue(f"{path} holds this run without its state; {ADVICE}")
+        return stored.load()
+    if stored is not None:
+        since = pause_of(stored, str(path))
+        if not keeper.fits(since):
+            raise BadValue(f"{path} has a checkpoint that does not fit this run; {ADVICE}")
+    elif path:
+        check_result_destination(path, overwrite)
+    if path and is_store(path) and plan.study.first.record_dim == "step":
+        checkpoints = Checkpoints(plan, path, overwrite, stored)
+
+    def reached(at: Reached) -> None:
+        if keep_state and at.records == len(job.marks):
+            kept[STATE] = keeper.variable(at)
+        elif checkpoints and at.records < len(job.marks):
+            checkpoints.offer(at, keeper.variable)
+
+    arrays = plan.compute(progress, checkpoints.fill if checkpoints else None, Pauses(since, reached))
+    run = label(plan, "run", arrays).assign(events_of(job, plan.machine) | kept)
+    if checkpoints and checkpoints.has_store:
+        checkpoints.check_is_ours()
+        overwrite = True
+    if path:
+        write_result(run, path, overwrite)
+    return run
+
+
+def _stored_run(plan: Plan, path: Path) -> xr.Dataset:
+    """This very run, finished or not."""
+    found, wanted, dim = open_result(path), frame(plan, "run"), plan.study.first.record_dim
+    if found.attrs.get("kind") != "run":
+        raise BadValue(f"{path} exists already; {ADVICE}")
+    changed = differences(settings_of(found), found.attrs, wanted)
+    if not changed and (there := found[dim].values.tolist()) != (here := wanted[dim].values.tolist()):
+        changed = [difference(str(dim), there, here)]
+    if changed:
+        raise BadValue(f"{path} exists already, with a different run: {'; '.join(changed)}. Use its settings, {ADVICE}")
+    warn_unless_known(plan, found.attrs, wanted.attrs, str(path))
+    return found
