@@ -1,31 +1,32 @@
-"""Does Muon keep SpecGD's advantage as d grows? Steps to align, at each optimizer's best rate."""
+"""Does Muon keep SpecGD's advantage as d grows? Steps to align and to learn, at each optimizer's best rate."""
 
 import numpy as np
 import xarray as xr
-from figure_tools import options, steps_to_align
+from figure_tools import CRITERIA, options
 
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-count, rates, steps = (3, 8, 300) if given.quick else (9, 64, 4000)
-dimensions = np.geomspace(1e2, 1e6, count).round()
-etas = np.geomspace(1e-4, 0.1, rates)
-
-
-def fewest_steps(d: float, lam: float) -> xr.DataArray:
-    history = md.sweep(["gd", "specgd", "muon"], d=d, lam=lam, eta=etas, steps=steps, every=1)
-    # Alignment ignores scale, so a run must also end near the optimum.
-    return steps_to_align(history).where(history.loss.isel(step=-1, drop=True) < 0.1).min("eta")
-
-
-spikes = {"λ = 10": lambda d: 10, "λ = √d": np.sqrt}
-axis = xr.Variable("d", dimensions)
-result = xr.Dataset(
-    {name: xr.concat([fewest_steps(d, lam(d)) for d in dimensions], axis) for name, lam in spikes.items()}
+count, rates, steps = (3, 40, 300) if given.quick else (9, 1159, 20_000)  # in full, the rates are 1% apart
+grid = md.sweep(
+    ["gd", "specgd", "muon"],
+    d=np.geomspace(1e2, 1e6, count).round(),
+    lam="max(10, d^power)",
+    axes={"power": [0, 0.5]},
+    eta=np.geomspace(1e-5, 1, rates),
+    steps=steps,
+    perturbation=1e-16,
+    targets=CRITERIA,
 )
-figure = md.plot.curves(result, list(spikes))
-for axes, title in zip(figure.axes, spikes, strict=True):
-    axes.set(title=title, ylabel="steps to alignment 0.9", yscale="log", ylim=(2, steps))
-figure.suptitle(f"The best of {rates} rates that end with a loss below 0.1 after {steps} steps")
+best = {name: md.best(grid, name, over="eta", neighbours=2) for name in CRITERIA}
+spikes = {0: "λ = 10", 0.5: "λ = √d"}
+panels = {f"{spikes[power]}, {name}": best[name][name].sel(power=power) for power in spikes for name in CRITERIA}
+result = xr.Dataset({title: values.reset_coords(drop=True) for title, values in panels.items()})
+figure = md.plot.curves(result, list(panels))
+for axes, title in zip(figure.axes, panels, strict=True):
+    axes.set(title=title, yscale="log", ylim=(1, steps))
+figure.suptitle(f"The best of {rates:,} rates, by the median over five; perturbed runs of {steps:,} steps")
 given.save(figure)
-print(result.to_dataframe().unstack("algorithm"))
+settled = grid.assign(settled=grid.learned.where(grid.loss < 0.1))
+for found in (*best.values(), md.best(settled, "settled", over="eta", neighbours=2)):
+    print(found.reset_coords(drop=True).to_dataframe().unstack("algorithm").to_string(float_format="%.4g"))

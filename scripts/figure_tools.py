@@ -1,14 +1,15 @@
-"""What the figure scripts share: their flags, and saving."""
+"""What the figure scripts share: their flags, their criteria, and saving."""
 
 import argparse
 from pathlib import Path
 from typing import NamedTuple
 
-import xarray as xr
 from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 ROOT = Path(__file__).resolve().parent.parent
+# Alignment ignores scale, so the second asks for the signal too.
+CRITERIA = {"aligned": "alignment >= 0.9", "learned": "alignment >= 0.9 and a > 0.5"}
 
 
 class Options(NamedTuple):
@@ -39,10 +40,3 @@ def options(script: str, description: str | None) -> Options:
     folder = given.folder or ROOT / ("out/quick" if given.quick else "figures")
     folder.mkdir(parents=True, exist_ok=True)
     return Options(Path(script).stem.removeprefix("figure_"), given.quick, folder, given.mnist)
-
-
-def steps_to_align(history: xr.Dataset, level: float = 0.9) -> xr.DataArray:
-    """The first recorded step from which the alignment stays at `level` to the end of the run; else NaN."""
-    below = ~(history.alignment >= level)
-    last_below = history.step.where(below).max("step")
-    return history.step.where(history.step > last_below.fillna(-1)).min("step")

@@ -1,6 +1,5 @@
 """Programs written for an earlier release keep working, and what it stored opens whole and goes on."""
 
-import inspect
 import json
 import tarfile
 
@@ -46,10 +45,15 @@ def test_names_arguments_and_flags_remain():
     now, then = released.interface(), RECORD["interface"]
     for name, parameters in then["names"].items():
         # A required argument may gain a default.
-        allowed = now["names"][name] + [[*p[:2], str(inspect.Parameter.empty)] for p in now["names"][name]]
-        assert [p for p in parameters if p not in allowed] == [], name
-        positional = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now["names"][name][: len(positional)] == positional, name
+        kept = [
+            q if q[:2] != p[:2] or "empty" not in p[2] else p
+            for p in parameters
+            for q in now["names"][name]
+            if q[0] == p[0]
+        ]
+        assert kept == parameters, name
+        positional = [p[:2] for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [p[:2] for p in now["names"][name][: len(positional)]] == positional, name
         added = [p for p in now["names"][name] if p not in parameters]
         assert all("empty" not in default for _, _, default in added), f"{name} has a new required argument"
     for command, flags in then["flags"].items():

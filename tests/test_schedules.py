@@ -158,6 +158,11 @@ def test_cycles_are_skipped_only_where_the_rate_stays_put(schedule):
     xr.testing.assert_equal(md.sweep(["gd", "specgd"], **settings), history.isel(step=-1, drop=True))
 
 
+def test_a_function_need_make_sense_only_for_the_steps_that_are_taken():
+    grid = md.sweep("gd", **RUN | {"lam": [3, 5], "steps": "73 - lam"}, schedule=lambda k: 1 - k / 70)
+    np.testing.assert_allclose(grid.loss[0], md.sweep("gd", **RUN, schedule="linear").loss, rtol=1e-12)
+
+
 def test_a_long_plateau_is_skipped():
     """Step by step it would take minutes."""
     run = md.sweep("specgd", d=12, lam=3, eta=0.011, steps=2e9, schedule="wsd", warmup=5, cooldown=1e-6)

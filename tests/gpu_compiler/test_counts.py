@@ -52,6 +52,8 @@ def test_the_script_prints_json():
         ("specgd-every-1-stages", "A100"),
         ("gd-float32-long-stages", "H100"),
         ("specgd-tilted", "H100"),
+        ("specgd-cosine-target", "A100"),
+        ("gd-tied-steps", "H100"),
         ("muon-spectrum-perturbed", "A100"),
     ],
 )

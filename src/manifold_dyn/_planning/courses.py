@@ -1,6 +1,6 @@
 """What a schedule adds to a program. A user's own is tried before anything is computed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import BadValue, cause_of
-from .._experiment.experiment import Experiment
-from .._experiment.parts import Steps
+from .._experiment.experiment import Experiment, Study
 from .._model.schedules import Course
 from .._sweeps.devices import numerics
 from .digest import identity_of, is_arithmetic
@@ -18,16 +17,20 @@ _STEPS_TRIED = 256
 _ROUNDING = 1e-6  # by which a factor that is meant to be 0 may miss it
 
 
-def course_of(experiment: Experiment, examined: dict[Hashable, Any]) -> Course | None:
-    schedule, clock = experiment.schedule, experiment.clock
-    if schedule is None or not isinstance(clock, Steps) or schedule.ramp(clock.steps) is None:
+def own_courses(study: Study) -> dict[Hashable, Any]:
+    """Of the user's functions, by label."""
+    if not (schedule := study.first.schedule) or not schedule.functions:
+        return {}
+    steps = int(study.values("steps").max())
+    with numerics(study.first.numerics.dtype):
+        return {label: _tried(label, function, steps) for label, function in schedule.functions}
+
+
+def course_of(experiment: Experiment, own: Mapping[Hashable, Any]) -> Course | None:
+    schedule = experiment.schedule
+    if schedule is None or experiment.cell().ramp is None:
         return None
-    if schedule.function is None:
-        return Course(schedule.decay)
-    if (key := (schedule.schedule, clock.steps)) not in examined:
-        with numerics(experiment.numerics.dtype):
-            examined[key] = _tried(schedule.schedule, schedule.function, clock.steps)
-    return examined[key]
+    return own[schedule.schedule] if schedule.function else Course(schedule.decay)
 
 
 def _tried(label: str, function: Callable[[Any], Any], steps: int) -> Course:

@@ -1,10 +1,9 @@
 """A study on this machine: its grid, cut into jobs."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -25,6 +24,7 @@ from .._sweeps.job import Arrays, Job
 from .._sweeps.pauses import Pauses
 from .._sweeps.runner import Known, Runner, Variable, progress_bar
 from . import limits
+from .courses import own_courses
 from .jobs import make_job
 from .placement import better_host
 from .routing import Route, Router, choose_route, forecast_route
@@ -49,7 +49,7 @@ class Plan:
         """`probed` names the further values that the router's programs record. A given machine is kept."""
         self.study, self.spectra, self.dtype = study, Spectra(), study.first.numerics.dtype
         self._router, self._probed = router, probed
-        self._examined: dict[Hashable, Any] = {}
+        self._examined = own_courses(study)
         self._plan_for(machine or local_machine())
         if not machine and (host := better_host(self.machine, self.groups)):
             self._plan_for(host)

@@ -52,7 +52,7 @@ def heatmap(
     record, grid = record_dim(grid[variable]), drawable(grid, variable, x, y)
     across = ["algorithm"] if "algorithm" in grid.dims else []
     panels = panels_of(grid, others)
-    columns = grid.sizes["algorithm"] if across and grid.sizes["algorithm"] > 1 else min(len(panels), 3)
+    columns = grid.sizes["algorithm"] if across and grid.sizes["algorithm"] > 1 else _columns_for(len(panels))
 
     figure, axes = panel_grid(-(-len(panels) // columns), columns, 3.2, 2.9, sharex=True, sharey=True)
     norm = norm_of(grid[variable])
@@ -88,6 +88,10 @@ def heatmap(
     if legend:
         figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 * columns))
     return figure
+
+
+def _columns_for(panels: int) -> int:
+    return 2 if panels == 4 else min(panels, 3)
 
 
 def panels_of(grid: xr.Dataset, others: list[str]) -> list[dict[str, Any]]:
