@@ -31,7 +31,7 @@ def test_against_plain_loops(seed, rates, seeds, neighbours, goal):
         np.testing.assert_array_equal(found.isel(lam=lam).to_dataarray(), [eta, sign * score, eta in (1, rates)])
 
 
-TIED = {"d": [30, 300, 3000], "lam": "sqrt(d)", "eta": "kappa/sqrt(d+lam)", "steps": 400}
+TIED = {"d": [30, 300, 3000], "lam": "sqrt(d)", "eta": "kappa/sqrt(d+lam)", "steps": 400, "perturbation": 1e-16}
 TIED |= {"axes": {"kappa": np.geomspace(0.05, 0.5, 6)}, "targets": {"learned": "alignment > 0.9 and a > 0.5"}}
 
 
@@ -46,6 +46,8 @@ def test_an_axis_of_ones_own_brings_what_is_tied_to_it():
     np.testing.assert_array_equal(md.best(grid, "alignment").alignment, grid.alignment.max("kappa"))
     winner = md.best(found, "learned", over="algorithm")
     np.testing.assert_array_equal(winner.algorithm, found.learned.idxmin("algorithm"))
+    assert winner.at_edge.all()
+    assert [x.get_text() for x in md.plot.best(winner).axes[1].get_yticklabels()] == ["SpecGD"]
     for arguments, more, message in (
         (("learned", "eta"), {}, "eta is tied to d and kappa"),
         (("learned", "rho0"), {}, "not an axis of learned, which has algorithm, d, kappa"),
@@ -85,12 +87,25 @@ def test_the_command_prints_saves_and_draws(cli):
     assert rings(rate) == list(zip(marked.d, marked.kappa, strict=True))
 
 
+def test_a_best_rate_that_a_full_matrix_would_not_survive_is_flagged(cli):
+    grid = md.sweep(["gd", "specgd"], **TIED | {"perturbation": 0}, output="grid.nc")
+    found = md.best(grid, "learned")
+    beyond = (found.eta > 1 / (4 * (1 + found.lam))) & (found.algorithm == "gd")
+    np.testing.assert_array_equal(found.caution, beyond)
+    text = cli("best grid.nc learned")[1]
+    assert text.count("beyond GD's edge") == beyond.sum() > 0 and "--perturbation 1e-16" in text
+    assert len(md.plot.best(found).axes[0].lines[-1].get_xdata()) == beyond.sum()
+    assert "caution" not in md.best(grid.sel(algorithm="specgd"), "learned").attrs
+    with pytest.raises(ValueError, match="nothing to draw"):
+        md.plot.best(md.best(grid.assign(never=grid.a * np.nan), "never"))
+
+
 def test_pictures_without_a_numeric_axis_and_with_two_long_ones():
     grid = md.sweep(["gd", "specgd"], d=np.arange(5, 11), lam=np.arange(6), eta=[1e-3, 1e-2, 3e-2], steps=50)
     found = md.best(grid, "loss")
     figure = md.plot.best(found)
     np.testing.assert_array_equal(figure.axes[0].collections[0].get_array(), found.loss[0])
-    assert "end of the axis" in figure.legends[-1].get_texts()[0].get_text()
+    assert "end of the axis" in figure.legends[0].get_texts()[-1].get_text()
     dots = md.plot.best(found.isel(d=0, lam=0)).axes
     np.testing.assert_array_equal(dots[1].lines[0].get_xdata(), found.eta[:, 0, 0])
     assert [label.get_text() for label in dots[0].get_yticklabels()] == ["GD", "SpecGD"]

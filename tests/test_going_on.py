@@ -184,6 +184,8 @@ def test_a_run_goes_on_from_its_checkpoint_and_repeats_nothing(every, calls, tmp
     )
     with pytest.raises(ValueError, match="different run: lam is 3.0 there and 4.0 here"):
         md.simulate(**run | {"lam": 4}, output=path)
+    with pytest.raises(ValueError, match="has not finished"):
+        md.weights(path)
     calls.most = None
     xr.testing.assert_identical(md.simulate(**run, output=path), whole)
     assert calls[1:] == sorted(set(calls[1:])) and len(calls) <= len(unbroken) + 2

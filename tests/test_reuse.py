@@ -11,6 +11,7 @@ from manifold_dyn._sweeps.job import Job
 
 OLD = {"algorithm": ["gd", "muon"], "d": 9, "lam": [1, 3], "eta": np.geomspace(1e-3, 0.1, 4), "steps": 30}
 TIED = {"lam": "sqrt(d)", "eta": "k/lam", "steps": "1/eta", "d": [9, 16], "targets": {"up": "a > 0.5"}}
+DECAYED = {"algorithm": "gd", "schedule": ["constant", "cosine"]}
 SAMPLED = {"algorithm": "gd", "batch": 8, "eta": [1e-3, 2e-3], "engine": "ambient"}
 
 
@@ -35,6 +36,14 @@ WIDENINGS = {
     "with seeds": (SAMPLED | {"seed": [0, 1]}, {"seed": [2, 1, 0, 3], "lam": [1, 2]}, 4),
     "on the other engine too": ({"algorithm": "gd"}, {"engine": ["ambient", "reduced"]}, 8),
     "on one of two engines": ({"algorithm": "gd", "engine": ["ambient", "reduced"]}, {"engine": None}, 8),
+    "tied to Muon's setting": ({"eta": "0.1*(1-momentum)", "momentum": [0.5, 0.9]}, {"momentum": [0.9, 0.99]}, 4),
+    "tied to a decay's setting": (
+        DECAYED | {"steps": "decay_steps", "decay_steps": [9, 20]},
+        {"decay_steps": [20, 30]},
+        16,
+    ),
+    "with a target that reads one": (DECAYED | {"targets": {"x": "a > floor"}, "floor": [0.1]}, {"floor": [0.5]}, 0),
+    "with a default spelt out": (DECAYED, {"floor": [0, 0.1]}, 24),
     "with nothing in common": ({}, {"lam": 2}, 0),
 }
 
@@ -89,6 +98,16 @@ def test_another_experiment_is_not_reused(change, message):
         return
     with pytest.raises(ValueError, match=f"no cell of the earlier result can be reused: .*{message}"):
         md.sweep(**OLD | change, reuse=earlier)
+
+
+def test_what_is_no_sweep_is_refused():
+    for earlier, message in (
+        (md.sweep(**OLD).isel(lam=[]), "no value of lam is left"),
+        (md.simulate("gd", d=9, lam=1, eta=1e-3, steps=30), "not the result of a sweep"),
+        (md.sweep(**OLD).expand_dims(trial=[1, 2]), "dimension 'trial'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            md.sweep(**OLD, reuse=earlier)
 
 
 def test_a_users_optimizer_must_be_the_same(computed):

@@ -84,6 +84,7 @@ def test_levels_compile_nothing_and_every_operation_keeps_the_kernel():
     compiled = backend_for.cache_info().misses
     assert md.sweep("gd", **SMALL, targets={"x": "a > 0.9"}).x[0] == grid.x[0, 1] > grid.x[0, 0]
     assert backend_for.cache_info().misses == compiled
+    assert md.sweep("gd", **SMALL, dtype="float32", targets={"x": "alignment < 1e60"}).x[0] == 0
 
 
 def test_gradient_flow_against_scipys_events():

@@ -96,6 +96,11 @@ def _over(dims: tuple[Hashable, ...], setting: Any) -> np.ndarray:
     return ordered.reshape([setting.sizes.get(dim, 1) for dim in dims])
 
 
+def is_beyond(result: xr.Dataset) -> xr.Variable:
+    """Whether each cell lies above an edge that it cannot see, over the axes that matter."""
+    return blind_edges(result) < (result.variables["eta"] if "eta" in result.coords else result.attrs.get("eta", 0))
+
+
 def cells_beyond(result: xr.Dataset) -> int:
     """How many cells lie above an edge that they cannot see. Builds no array of the size of the grid."""
     edges = blind_edges(result)

@@ -2,12 +2,13 @@
 
 import json
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from .._analysis.edge import caution, is_beyond
 from .._errors import BadValue, unknown
 from .._experiment.values import read_choice, read_number
 from .._results.checkpoints import UNFINISHED
@@ -44,6 +45,7 @@ def best(
         The best value, named as the axis, and its score, named as the variable; the settings that
         are tied to the axis, there; and `at_edge`, true where the best is the lowest or highest
         value, so that a better one may lie beyond. NaN, or for text "", where no run succeeds.
+        If a best run is GD's, unperturbed and beyond its edge, a variable `caution` flags those.
 
     Example:
         >>> grid = md.sweep("gd", d=300, lam=[1, 10], eta=[1e-3, 1e-2], steps=500, targets={"done": "a > 0.5"})
@@ -68,21 +70,25 @@ def best(
     at, score = xr.Variable(costs.dims[:-1], costs.values.argmin(-1)), costs.min(over)
     found = score < np.inf
 
-    def there(values: xr.Variable) -> xr.Variable:
-        picked = values.to_base_variable().set_dims(costs.sizes).values
-        picked = np.take_along_axis(picked, at.values[..., None], -1)[..., 0]
-        is_text = values.dtype.kind not in "fiu"
-        return xr.Variable(
-            at.dims, np.where(found.values, picked.astype(object if is_text else float), "" if is_text else np.nan)
-        )
+    def there(values: xr.Variable, otherwise: Any) -> xr.Variable:
+        spread = values.to_base_variable().set_dims(costs.sizes).values
+        picked = np.take_along_axis(spread, at.values[..., None], -1)[..., 0]
+        return xr.Variable(at.dims, np.where(found.values, picked, otherwise))
 
     coords = {name: x.variable for name, x in grid.coords.items() if set(x.dims) <= set(costs.dims)}
-    variables = {name: there(x) for name, x in coords.items() if over in x.dims and name != "reduction"}
+    moving = {name: x for name, x in coords.items() if over in x.dims and name != "reduction"}
+    variables = {name: there(x, np.nan if x.dtype.kind in "fiu" else "") for name, x in moving.items()}
     variables[variable] = xr.Variable(
         at.dims, np.where(found.values, sign * score.values, np.nan), grid[variable].attrs
     )
     variables["at_edge"] = found & is_numeric & ((at == 0) | (at == grid.sizes[over] - 1))
-    attrs = {name: value for name, value in grid.attrs.items() if name not in ("reused_cells", UNFINISHED)}
+    if "at_edge" in grid:  # it is itself the best over another axis
+        variables["at_edge"] |= there(grid.variables["at_edge"], False)
+    attrs = {name: value for name, value in grid.attrs.items() if name not in ("reused_cells", "caution", UNFINISHED)}
+    # A search for the best rate is drawn to just those cells that a full matrix would not survive.
+    beyond = grid.variables["caution"] if "caution" in grid else is_beyond(grid)
+    if (beyond := there(beyond.any(set(beyond.dims) - set(costs.dims)), False)).any():
+        variables["caution"], attrs["caution"] = beyond, grid.attrs.get("caution") or caution(grid.attrs)
     method = {"variable": variable, "over": over, "goal": goal, "neighbours": reach, "seeds": seeds}
     return xr.Dataset(
         {over: variables[over]} | variables,

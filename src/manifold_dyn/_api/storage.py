@@ -48,6 +48,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
 def as_result(name: str, given: object) -> xr.Dataset:
     """An argument that is a result, or the path of one."""
     if isinstance(given, xr.Dataset):
+        for dim in (dim for dim, size in given.sizes.items() if not size and dim != "event"):
+            raise BadValue(f"{name} is empty: no value of {dim} is left in it")
         return given
     if not isinstance(given, str | os.PathLike):
         raise BadType(f"{name} must be a Dataset from manifold-dyn, or its path, not {type(given).__name__}")

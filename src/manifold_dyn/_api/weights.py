@@ -13,6 +13,7 @@ from .._model import draws
 from .._planning.limits import require_memory
 from .._planning.plan import Plan
 from .._reduced.planar import Planar
+from .._results.checkpoints import UNFINISHED
 from .._results.labelling import settings_of
 from .._results.state import pause_of, weights_in
 from .._status import Status
@@ -38,6 +39,8 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     """
     result = as_result("run", run)
     kept = weights_in(pause_of(result, "run"))
+    if UNFINISHED in result.attrs:
+        raise BadValue("the run has not finished, so it has no final weights; the same call again goes on with it")
     if np.isin(result["status"], (Status.DIVERGED, Status.FAILED)).any():
         raise BadValue("the run diverged or failed, so it has no final weights")
     if result.attrs["engine"] == "ambient":

@@ -20,6 +20,7 @@ from .._results.state import STATE
 from .._status import OBSERVABLES, Pair, Status
 
 _ALIGNED = 0.9
+_MARKS = {"at_edge": "at an end of the axis", "caution": "beyond GD's edge"}
 _MOST_ROWS = 200
 _SLAB_CELLS = 1 << 22
 
@@ -137,7 +138,7 @@ def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
 
 def of_best(result: xr.Dataset) -> str:
     over, dims = json.loads(result.attrs["best"])["over"], list(map(str, result["at_edge"].dims))
-    names = [str(name) for name in result if name != "at_edge"]
+    names = [str(name) for name in result if name not in _MARKS]
 
     def text(value: Any) -> str:
         return value or "none" if isinstance(value, str) else "none" if np.isnan(value) else f"{value:.6g}"
@@ -146,13 +147,14 @@ def of_best(result: xr.Dataset) -> str:
     for index in itertools.islice(np.ndindex(result["at_edge"].shape), _MOST_ROWS):
         place = (result[dim].values[at] for dim, at in zip(dims, index, strict=True))
         values = (result[name].values[index] for name in names)
-        rows.append([*map(text, (*place, *values)), "at an end of the axis" * int(result["at_edge"].values[index])])
+        marks = (words for name, words in _MARKS.items() if name in result and result[name].values[index])
+        rows.append([*map(text, (*place, *values)), ", ".join(marks)])
     cells, at_edge = result["at_edge"].size, int(result["at_edge"].sum())
     lines = [table(rows), *[f"and {cells - _MOST_ROWS:,} more rows; -o best.csv saves all"] * (cells > _MOST_ROWS)]
     wider = (
         f"In {at_edge:,} of {cells:,} cells the best {over} is the lowest or highest tried; a wider axis may do better."
     )
-    return "\n".join(lines + [wider] * bool(at_edge))
+    return "\n".join(lines + [wider] * bool(at_edge) + [result.attrs.get("caution", "")] * ("caution" in result))
 
 
 def of_checkpoint(result: xr.Dataset) -> str:

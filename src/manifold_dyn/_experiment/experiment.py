@@ -95,6 +95,7 @@ class Study:
     tied: Mapping[str, xr.Variable] = field(default_factory=dict)  # the settings and levels that vary with axes
     formulas: Mapping[str, str] = field(default_factory=dict)  # of settings, whether they vary or not
     own: Mapping[str, float | None] = field(default_factory=dict)  # the user's `axes`; None for a real axis
+    read: frozenset[str] = frozenset()  # by formulas and targets
 
     @classmethod
     def of(cls, label: str, experiment: Experiment) -> Self:

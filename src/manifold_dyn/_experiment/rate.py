@@ -62,6 +62,11 @@ class Schedule(Settings):
         return Ramp(warmup, begin, end, floor, np.log(floor) if self.decay.least_floor else 0.0)
 
 
+def usual_values(schedule: str) -> dict[str, float]:
+    """The defaults that depend on the schedule."""
+    return {"floor": DECAYS[schedule].usual_floor, "cooldown": _COOLDOWN} if schedule in DECAYS else {}
+
+
 def settings_read_by(schedule: str) -> tuple[str, ...]:
     decay = DECAYS.get(schedule)
     return "schedule", "warmup", *(() if decay is None else ("floor", "decay_steps", *("cooldown",) * decay.is_late))

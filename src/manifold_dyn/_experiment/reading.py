@@ -105,6 +105,7 @@ def read_study(
         tied,
         {name: text for name, (text, _) in formulas.items()},
         {name: None if array.ndim else array.item() for name, array in own.items()},
+        frozenset(ties.read),
     )
     check_together(study)
     check_float32(study, specs)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from .._errors import BadValue
 from .._experiment.keywords import all_specs, model_specs
-from .._experiment.rate import settings_read_by
+from .._experiment.rate import settings_read_by, usual_values
 from .._model.schedules import CONSTANT
 from .._planning.plan import Plan
 from .._settings import specs_of
@@ -107,8 +107,9 @@ class Reuse:
         matches, refusals = [], []
         for label, schedule in itertools.product(study.algorithms, study.values("schedule").tolist() or [CONSTANT]):
             own = specs_of(study.algorithms[label])
-            names = ["algorithm", *settings_read_by(schedule), *model_specs(), *own, *study.own]
-            defaults = {name: spec.default for name, spec in (specs | dict(own)).items()}
+            # Through a formula, a cell can depend on a setting of another algorithm or schedule.
+            names = ["algorithm", *settings_read_by(schedule), *model_specs(), *own, *study.read]
+            defaults = {name: spec.default for name, spec in (specs | dict(own)).items()} | usual_values(schedule)
             if isinstance(label, Label):  # its digest holds what its value fixes
                 names = [name for name in names if name not in own or name in there and name in here]
             found = self._match(dict.fromkeys(names), defaults | there, defaults | here, label, schedule)

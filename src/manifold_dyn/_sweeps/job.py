@@ -148,7 +148,8 @@ class Job:
             array = np.asarray(value, np.int32 if getattr(value, "dtype", None) == np.int32 else self.dtype)
             return array if array.ndim else np.ndarray(shape, array.dtype, array, strides=(0,) * len(shape))
 
-        return jax.tree.map(spread, self.numbers(varying))
+        with np.errstate(over="ignore"):  # a target's level may lie beyond float32
+            return jax.tree.map(spread, self.numbers(varying))
 
     def run(
         self, varying: Arrays, into: Arrays, layout: Layout, machine: Machine, pauses: Pauses | None = None

@@ -10,12 +10,13 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch, PathPatch, Rectangle
 from matplotlib.path import Path
 
-from .._analysis.edge import blind_edges
+from .._analysis.edge import is_beyond
 from .._status import Status
-from ._series import over_seeds, record_dim, settings_at
+from ._series import over_seeds, record_dim
 from ._style import set_scale
 
 COLOUR_MAP = "viridis"
+BEYOND = "beyond the edge, unperturbed"
 _MOST_PIXELS = 1024
 _VEILED: Any = {"facecolor": (1, 1, 1, 0.55), "edgecolor": "#B2182B", "hatch": "xxxx", "linewidth": 0}
 _HATCHED: Any = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "////", "linewidth": 0}
@@ -27,7 +28,7 @@ def drawable(grid: xr.Dataset, variable: str, x: str, y: str) -> xr.Dataset:
     record = record_dim(grid[variable])
     if record and record not in (x, y):
         grid = grid.isel({record: -1})
-    grid = grid[[name for name in dict.fromkeys((variable, "status")) if name in grid]]
+    grid = grid[[name for name in dict.fromkeys((variable, "status", "caution")) if name in grid]]
     grid = grid.isel({dim: slice(None, None, -(-grid.sizes[dim] // _MOST_PIXELS)) for dim in (x, y)})
     return grid.compute().sortby([x, y])
 
@@ -91,12 +92,11 @@ def draw_cells(
             if np.any(kinds[blank] == kind):
                 legend[name] = Patch(facecolor=colour, edgecolor="0.4", linewidth=0.5)
     if not is_forecast:
-        eta = part["eta"] if "eta" in part.coords else settings_at(part).get("eta", 0)
-        beyond = (xr.DataArray(blind_edges(part)) < eta).broadcast_like(part[variable])
+        beyond = part.get("caution", xr.DataArray(is_beyond(part))).broadcast_like(part[variable])
         veiled = image(beyond.any("seed") if pooled else beyond) & ~diverged & (kinds == 0)
         if veiled.any():
             fill_cells(panel, part, x, y, veiled, **_VEILED)
-            legend["beyond the edge, unperturbed"] = Patch(**_VEILED)
+            legend[BEYOND] = Patch(**_VEILED)
     panel.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     panel.spines[:].set_visible(True)
     return legend
