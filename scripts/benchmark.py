@@ -10,6 +10,7 @@ from benchmarks import matrices, three_coordinates, whole_process
 SECTIONS = {
     "recursions": three_coordinates.recursions,
     "plane": three_coordinates.plane,
+    "questions": three_coordinates.questions,
     "flows": three_coordinates.flows,
     "ambient": matrices.ambient,
     "sampled": matrices.sampled,

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
+import optax
 import xarray as xr
 from jaxtyping import Float
 
 import manifold_dyn as md
 
 from . import baselines
-from .measure import Timed, race, report
+from .measure import Timed, in_new_process, race, report
 
 LAMS, ETAS = np.geomspace(1, 300, 512), np.geomspace(1e-4, 0.1, 512)
 CELLS = [axis.ravel().copy() for axis in np.meshgrid(LAMS, ETAS, indexing="ij")]
@@ -85,6 +86,53 @@ def plane() -> None:
         for name, timed in times.items():
             target = None if name in ("departure", "perturbation=0") else most
             _report_cost(f"{algorithm} with {name}", timed, plain, target)
+
+
+def questions() -> None:
+    """What schedules, targets and tied settings cost, in plain sweeps."""
+    learned = {"targets": {"learned": "alignment >= 0.9 and a > 0.5"}}
+    extras = {
+        name: ({"schedule": name, "warmup": 50}, 1.5) for name in ("constant", "linear", "cosine", "exponential", "wsd")
+    }
+    extras |= {
+        "optax's cosine": ({"schedule": optax.cosine_decay_schedule(1.0, 1000)}, None),
+        "a target on the alignment and a": (learned, 2.5),
+        "a target on the loss": ({"targets": {"low": "loss < 0.01"}}, 2.5),
+        "eta as a formula": ({"eta": "rate + 0*lam", "axes": {"rate": ETAS}}, None),
+        "a cosine that ends at each cell's own step": ({"schedule": "cosine", "steps": "1000 + log(100*eta)"}, None),
+    }
+    for algorithm in ("gd", "specgd", "muon"):
+        sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, steps=1000, progress=False)
+        contenders = {"plain": sweep} | {name: partial(sweep, **more) for name, (more, _) in extras.items()}
+        # At these rates no cell diverges or reaches a cycle, so a plain sweep can skip nothing.
+        slow = partial(sweep, eta=np.geomspace(1e-5, 1e-4, 512))
+        contenders |= {"slow": slow, "slow cosine": partial(slow, **extras["cosine"][0])}
+        times = race(contenders, rounds=2 if algorithm == "muon" else 12)
+        for name in ("a target on the alignment and a", "eta as a formula"):
+            np.testing.assert_array_equal(times[name].result.a, times["plain"].result.a)
+        for name, (_, most) in extras.items():
+            _report_cost(f"{algorithm}, {name}", times[name], times["plain"], most)
+        _report_cost(f"{algorithm}, cosine where nothing is skipped", times["slow cosine"], times["slow"], None)
+    flow = {"d": np.geomspace(100, 1e4, 64).round(), "lam": LAMS[::8], "times": 1.1}
+    for what, settings in {
+        "gf": flow | {"algorithm": "gf"},
+        "specgf": flow | {"algorithm": "specgf", "lam": LAMS},
+        "specgd, power law": {
+            "algorithm": "specgd",
+            "covariance": "power-law",
+            "exponent": 1,
+            "d": 300,
+            "eta": ETAS[:64],
+            "steps": 2000,
+        },
+        "gd, full matrix": {"algorithm": "gd", "engine": "ambient", "d": 100, "lam": 10, "eta": ETAS[:4], "steps": 500},
+    }.items():
+        sweep = partial(md.sweep, **settings, progress=False)
+        times = race({"plain": sweep, "target": partial(sweep, **learned)})
+        _report_cost(f"{what}, a target", times["target"], times["plain"], None)
+    grid = f"d=300, lam=np.geomspace(1, 300, 512), eta=np.geomspace(1e-4, 0.1, 512), progress=False, **{learned}"
+    short, long = (in_new_process("", f"md.sweep('gd', {grid}, steps={steps})")[1] for steps in (1000, 100_000))
+    report("peak memory with a target, at 100 times the steps", long / short, f"{long:.2f} against {short:.2f} GB")
 
 
 def flows() -> None:
