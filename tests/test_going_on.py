@@ -68,7 +68,7 @@ def noisy(scale):
     """Its state has a random key, and a count that a float64 cannot hold."""
 
     def update(updates, count, _):
-        return updates * (count % 2 + 1), count + 1
+        return updates * (count % 3 + 1), count + 1
 
     counter = optax.GradientTransformation(lambda _: jnp.int64(2**62 + 1), update)
     return lambda eta: optax.chain(counter, optax.noisy_sgd(eta, eta=scale, key=3))

@@ -148,9 +148,9 @@ def test_a_cell_has_the_bits_of_its_run_whatever_schedules_lie_beside_it():
     [
         {"schedule": "wsd", "warmup": 7, "cooldown": 0.01},
         {"schedule": "linear", "floor": 0.5, "decay_steps": 700},
-        {"schedule": optax.piecewise_constant_schedule(1.0, {19_000: 0.3})},
+        {"schedule": optax.piecewise_constant_schedule(1.0, {19_000: 0.25, 19_007: 4})},
     ],
-    ids=["a cycle and then a decay", "a decay and then a cycle", "a late drop of the user's"],
+    ids=["a cycle and then a decay", "a decay and then a cycle", "a late dip of the user's"],
 )
 def test_cycles_are_skipped_only_where_the_rate_stays_put(schedule):
     settings = {"d": 12, "lam": 3, "eta": [0.0071, 0.011], "steps": 20_001} | schedule
@@ -175,8 +175,8 @@ def test_a_root_that_exact_arithmetic_lands_on_zero_stays_there():
     for k in range(steps + 1):
         history.append([s * s for s in roots])
         pulls = [g * s for g, s in zip(gains(history[-1], d, lam), roots, strict=True)]
-        roots = [s - eta * min(Fraction(k, 7), 1) * ((p > 0) - (p < 0)) for s, p in zip(roots, pulls, strict=True)]
-    run = md.simulate("specgd", d=d, lam=lam, eta=1e-3, steps=steps, warmup=7)
+        roots = [s - eta * min(Fraction(k, 39), 1) * ((p > 0) - (p < 0)) for s, p in zip(roots, pulls, strict=True)]
+    run = md.simulate("specgd", d=d, lam=lam, eta=1e-3, steps=steps, warmup=39)
     assert history[-1][1] == history[-2][1] == 0
     np.testing.assert_allclose(abc(run), np.array(history, float).T, rtol=1e-11, atol=0)
 

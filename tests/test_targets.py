@@ -25,6 +25,7 @@ def conditions(h, level, loss):
         "learned": (f"alignment >= {level!r} and a > 0.5", (h.alignment >= level) & (h.a > 0.5)),
         "lost": (f"not ({level!r} < alignment or c < 1e-4)", (h.alignment <= level) & (h.c >= 1e-4)),
         "low": (f"loss < {loss!r}", h.loss < loss),
+        "blown": ("mass > 1e12", h.mass > 1e12),
         "near": ("abs(a - 1) + (mass - 1)^2 < 2*eta", abs(h.a - 1) + (h.mass - 1) ** 2 < 2 * h.eta),
     }
 
@@ -66,11 +67,14 @@ def test_on_every_kind_of_system(system):
     assert np.isfinite(grid.learned).any() and (grid.lost_first < grid.lost.fillna(np.inf)).any()
 
 
+LONG = 1_999_999_980  # whole bursts, so that the run ends on a skip
+
+
 def test_a_target_that_comes_and_goes_with_a_skipped_cycle():
     run = {"d": 12, "lam": 3, "eta": 0.011, "targets": {"over": "a > 1", "under": "a < 1", "up": "a > 0.5"}}
-    short, long = (md.sweep("specgd", **run, steps=steps) for steps in (1000, 2 * 10**9))
+    short, long = (md.sweep("specgd", **run, steps=steps) for steps in (1020, LONG))
     at_the_end = "over" if short.a > 1 else "under"
-    assert long[at_the_end] == 2 * 10**9 - (1000 - short[at_the_end]) > 2 * 10**9 - 3
+    assert long[at_the_end] == LONG - (1020 - short[at_the_end]) > LONG - 3
     assert long.up == short.up < 100 and long.over_first == short.over_first
 
 
@@ -106,7 +110,7 @@ def test_gradient_flow_against_scipys_events():
         )
         return solution.t_events, alignment(np.exp(solution.y)).min()
 
-    dip = 1.0005 * solve()[1]  # below it for a shorter time than a solver step
+    dip = 1.00001 * solve()[1]  # below it for a shorter time than a solver step
     (high, low, window, spike), _ = solve(
         lambda x: alignment(x) - 0.9, lambda x: alignment(x) - dip, lambda x: x[0] - 0.3, lambda x: x[1] - 0.01
     )
@@ -133,7 +137,7 @@ def test_flows_against_a_fine_history(flow):
     history = md.sweep(algorithm, **settings, times=times)
     wanted = {
         "learned": ("alignment >= 0.9 and a > 0.5", (history.alignment >= 0.9) & (history.a > 0.5)),
-        "light": ("mass < 0.3 or mass > 0.9", (history.mass < 0.3) | (history.mass > 0.9)),
+        "light": ("0.1 < mass < 0.2 or mass > 0.9", (history.mass > 0.1) & (history.mass < 0.2) | (history.mass > 0.9)),
         "spike": ("b > 0.004", history.b > 0.004),
     }
     grid = md.sweep(algorithm, **settings, times=1.2, targets={name: text for name, (text, _) in wanted.items()})

@@ -158,3 +158,5 @@ def test_an_estimate_thins_tied_axes():
     wide = TIED | {"d": np.arange(100, 3000), "axes": {"kappa": np.geomspace(1e-4, 1, 300)}}
     estimate = md.estimate("gd", **wide, steps="200/eta")
     assert estimate.cells == 870_000 and 0 < estimate.sampled_share < 1e-3
+    longest = md.estimate("muon", d=9, lam=1, eta=[1e-7, 2e-7], steps="200/eta")
+    assert longest.sampled_share < 0.1
