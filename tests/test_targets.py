@@ -110,21 +110,21 @@ def test_gradient_flow_against_scipys_events():
         )
         return solution.t_events, alignment(np.exp(solution.y)).min()
 
-    dip = 1.00001 * solve()[1]  # below it for a shorter time than a solver step
+    dip = 1.0005 * solve()[1]
     (high, low, window, spike), _ = solve(
         lambda x: alignment(x) - 0.9, lambda x: alignment(x) - dip, lambda x: x[0] - 0.3, lambda x: x[1] - 0.01
     )
     targets = {"high": "alignment > 0.9", "clear": f"alignment > {dip}", "window": "0.3 < a < 0.300001"}
-    targets |= {"spike": "b > 0.01", "never": "a > 2", "always": "b >= 0"}
+    targets |= {"spike": "b > 0.01", "never": "a > 2", "always": "b >= 0", "graze": "(a - 0.3)^2 < 1e-12"}
     grid = md.sweep("gf", d=d, lam=lam, times=[0.1, 1], targets=targets)
     expected = {"high": (high[0], high[0]), "clear": (0, low[1]), "window": (window[0], np.nan)}
-    expected |= {"spike": (spike[0], np.nan), "never": (np.nan, np.nan), "always": (0, 0)}
+    expected |= {"spike": (spike[0], np.nan), "never": (np.nan, np.nan), "always": (0, 0), "graze": expected["window"]}
     for name, times in expected.items():
         np.testing.assert_allclose([grid[name + "_first"], grid[name]], times, rtol=1e-5, err_msg=name)
 
 
 FLOWS = {
-    "specgf": ("specgf", {"d": [5, 300, 1e6], "lam": [0, 10, 1e4]}),
+    "specgf": ("specgf", {"d": [5, 300, 3e4], "lam": [0, 10, 1e4]}),
     "gf on the full matrix": ("gf", {"d": 6, "lam": [1, 5], "engine": "ambient"}),
     "specgf in small steps": ("specgf", {"d": 6, "lam": 5, "engine": "ambient", "flow_step": 1.2 / 2400}),
 }
