@@ -1,14 +1,15 @@
 """Population loss and alignment at the paper's setting."""
 
-from figure_tools import options, steps_to_align
+from figure_tools import options
 
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-runs = md.sweep(["gd", "specgd"], d=300, lam=10, eta=1e-3, steps=1000, every=1, stages=True)
+targets = {"aligned": "alignment >= 0.9", "close": "alignment >= 0.99"}
+runs = md.sweep(["gd", "specgd"], d=300, lam=10, eta=1e-3, steps=1000, every=1, stages=True, targets=targets)
 given.save(md.plot.curves(runs, ["loss", "alignment"]))
-for level in (0.9, 0.99):
-    print(f"alignment {level} from step", steps_to_align(runs, level).to_pandas().to_dict())
+for name, condition in targets.items():
+    print(condition, "from step", runs[name].to_pandas().to_dict())
 ahead = runs.step[runs.loss.sel(algorithm="gd") < runs.loss.sel(algorithm="specgd")].values
 print("GD has the lower loss at", len(ahead), "steps, from", ahead[0], "to", ahead[-1])
 print("least alignment", runs.alignment.min("step").values, "final loss", runs.loss[:, -1].values)
