@@ -11,6 +11,7 @@ SECTIONS = {
     "recursions": three_coordinates.recursions,
     "plane": three_coordinates.plane,
     "questions": three_coordinates.questions,
+    "family": three_coordinates.family,
     "flows": three_coordinates.flows,
     "ambient": matrices.ambient,
     "sampled": matrices.sampled,

@@ -36,6 +36,7 @@ PARTS = ("begin", "advance")
 # SpecGD, whose polar factor differs on an accelerator, on every system; the others where they bring new code.
 KERNELS = [("specgd", system) for system in SYSTEMS]
 KERNELS += [("gd", "three"), ("muon", "compressed"), ("muon", "ambient"), ("adam", "ambient"), ("specgf", "three")]
+KERNELS += [("shampoo", "compressed"), ("shampoo", "ambient"), ("spectral-power", "tilted")]
 KERNELS += [("gf", system) for system in ("spectrum", "tilted", "ambient")]
 
 

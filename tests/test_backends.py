@@ -73,6 +73,27 @@ def test_each_operation_means_what_it_does_in_xla(dtype, x64):
 
 
 @needs_native
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_exp_log_and_pow_against_numpy(dtype, x64):
+    info, random = np.finfo(dtype), np.random.default_rng(0)
+    odd = np.array([np.nan, np.inf, -np.inf, 0, -1, 1, -2.5, 0.5, 2, 3, -3, -1e4, 1e4, 0.999, 7, 1e-30], dtype)
+    sizes = np.exp(random.uniform(np.log(info.tiny), np.log(info.max), 4096) * random.choice([1, 1e-2, 1e-5], 4096))
+    x, y = (
+        np.r_[each.ravel(), more].astype(dtype)
+        for each, more in zip(np.meshgrid(odd, odd), (sizes, random.random(4096)), strict=True)
+    )
+    with np.errstate(all="ignore"):
+        z, wide = np.r_[y[:256], np.log(x[256:]) * 0.999], x.astype(np.longdouble)
+        expected = np.exp(z.astype(np.longdouble)), np.log(wide), wide**y
+        found = compiled(lambda x, y, z: (jnp.exp(z), jnp.log(x), x**y), x, y, z)
+        units = 2, 2, 2 + 2 * np.nan_to_num(np.abs(np.log(np.abs(expected[2]))), posinf=0).astype(float)
+        for name, ours, truth, most in zip(("exp", "log", "pow"), found, expected, units, strict=True):
+            truth = np.where(abs(truth) < info.tiny, 0, truth).astype(dtype)
+            good = np.isclose(ours, truth, rtol=most * info.eps, atol=0, equal_nan=True)
+            assert good.all(), (name, x[~good], y[~good], ours[~good], truth[~good])
+
+
+@needs_native
 def test_subnormals_are_flushed_inside_and_only_there(x64):
     small = np.full(8, 1e-300)
     assert not compiled(lambda x: x * 1e-10, small).any() and (small * 1e-10 > 0).all()

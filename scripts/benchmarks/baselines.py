@@ -84,7 +84,16 @@ def _compile_c(*flags: str) -> Kernel | None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(__file__).with_name("kernel.c"), Path(folder, "kernel.so")
-        options = ["-O3", "-march=native", "-fopenmp", "-fno-trapping-math", "-shared", "-fPIC", *flags]
+        options = [
+            "-O3",
+            "-march=native",
+            "-fopenmp",
+            "-fno-trapping-math",
+            "-fno-math-errno",
+            "-shared",
+            "-fPIC",
+            *flags,
+        ]
         if subprocess.run([compiler, *options, source, "-o", target, "-lm"]).returncode:
             return None
         kernel = ctypes.CDLL(str(target)).sweep
@@ -93,7 +102,7 @@ def _compile_c(*flags: str) -> Kernel | None:
 
     def run(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
         out = np.empty((3, lam.size))
-        kernel(algorithm == "specgd", lam.size, steps, d, RHO0, lam, eta, out)
+        kernel(("gd", "specgd", "muon").index(algorithm), lam.size, steps, d, RHO0, lam, eta, out)
         return out
 
     return run

@@ -29,7 +29,18 @@ static inline double spectral_step(double s, double g, double eta) {
     return fabs(s - (pull > 0 ? eta : 0) + (pull < 0 ? eta : 0));
 }
 
-void sweep(int spectral, long cells, long steps, double d, double rho0, const double *lam, const double *eta,
+static inline double newton_schulz(double x) {
+#pragma GCC unroll 5
+    for (int round = 0; round < 5; round++) {
+        double square = x * x;
+        x *= 3.4445 + square * (-4.7750 + 2.0315 * square);
+    }
+    return x;
+}
+
+enum { GD, SPECGD, MUON };
+
+void sweep(int algorithm, long cells, long steps, double d, double rho0, const double *lam, const double *eta,
            double *out) {
 #pragma omp parallel for schedule(dynamic, 16)
     for (long i = 0; i < cells; i += BLOCK) {
@@ -37,11 +48,34 @@ void sweep(int spectral, long cells, long steps, double d, double rho0, const do
         double a[BLOCK], b[BLOCK], c[BLOCK], q[BLOCK], e[BLOCK];
         LANES {
             double start = rho0 / (d + lam[i + j]);
-            a[j] = b[j] = c[j] = spectral ? sqrt(start) : start;
+            a[j] = b[j] = c[j] = algorithm == GD ? start : sqrt(start);
             q[j] = 1 + lam[i + j];
-            e[j] = spectral ? eta[i + j] : 4 * eta[i + j];
+            e[j] = algorithm == GD ? 4 * eta[i + j] : eta[i + j];
         }
-        if (spectral) {
+        if (algorithm == MUON) {
+            const double beta = 0.95;
+            double va[BLOCK] = {0}, vb[BLOCK] = {0}, vc[BLOCK] = {0}, power = 1;
+            for (long k = 0; k < steps; k++) {
+                power *= beta;
+                /* The momenta are held in units of 4(1 - beta), which the direction puts back. */
+                double of_mean = 4 * (1 - beta) * beta / (1 - power * beta), of_pull = 4 * (1 - beta) / (1 - power);
+#pragma omp simd
+                LANES {
+                    double x = a[j] * a[j], y = q[j] * b[j] * b[j], z = c[j] * c[j];
+                    double excess = x + y + (d - 2) * z - 1;
+                    double ga = (excess + 2 * x - 2) * a[j], gb = q[j] * (excess + 2 * y) * b[j];
+                    double gc = (excess + 2 * z) * c[j];
+                    va[j] = beta * va[j] + ga, vb[j] = beta * vb[j] + gb, vc[j] = beta * vc[j] + gc;
+                    double na = of_mean * va[j] + of_pull * ga, nb = of_mean * vb[j] + of_pull * gb;
+                    double nc = of_mean * vc[j] + of_pull * gc;
+                    double unit = 1 / (sqrt(na * na + nb * nb + (d - 2) * nc * nc) + 1e-8);
+                    a[j] -= e[j] * newton_schulz(unit * na);
+                    b[j] -= e[j] * newton_schulz(unit * nb);
+                    c[j] -= e[j] * newton_schulz(unit * nc);
+                }
+            }
+            LANES { a[j] *= a[j], b[j] *= b[j], c[j] *= c[j]; }
+        } else if (algorithm == SPECGD) {
             for (long k = 0; k < steps; k++) {
 #pragma omp simd
                 LANES {

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 import xarray as xr
@@ -133,6 +134,34 @@ def questions() -> None:
     grid = f"d=300, lam=np.geomspace(1, 300, 512), eta=np.geomspace(1e-4, 0.1, 512), progress=False, **{learned}"
     short, long = (in_new_process("", f"md.sweep('gd', {grid}, steps={steps})")[1] for steps in (1000, 100_000))
     report("peak memory with a target, at 100 times the steps", long / short, f"{long:.2f} against {short:.2f} GB")
+
+
+def family() -> None:
+    """Muon against C, its variants against it, and a user's rule against the built-in one."""
+    sweep = partial(md.sweep, d=300, lam=LAMS, eta=ETAS, steps=1000, progress=False)
+    if builds := baselines.c_kernels():
+        # Muon is chaotic at most rates within 1,000 steps, so the values are compared early.
+        early = _coefficients(sweep("muon", steps=3))
+        for build in builds.values():
+            assert np.isclose(build("muon", 300, 3, *CELLS), early, rtol=1e-9, atol=1e-14).all(0).mean() > 0.999
+        runs = {name: partial(build, "muon", 300, 1000, *CELLS) for name, build in builds.items()}
+        ours, theirs = _best_c(race({"ours": partial(sweep, "muon")} | runs), builds).values()
+        detail = f"{1e3 * ours.seconds:,.0f} against {1e3 * theirs.seconds:,.0f} ms"
+        report("muon, 1,000 steps, against the best C", theirs.seconds / ours.seconds, detail, 1)
+    names = ("muon", "muon-torch", "polar-express", "spectral-power", "shampoo", "momentum-gd")
+    choices = {"nesterov": False, "bias_correction": False, "coefficients": "polar-express", "shape_scale": "rms"}
+    variants = {name: partial(sweep, name) for name in names}
+    variants |= {f"muon, {name}={value}": partial(sweep, "muon", **{name: value}) for name, value in choices.items()}
+    times = race(variants)
+    for name in list(variants)[1:]:
+        _report_cost(f"{name}, against muon", times[name], times["muon"], 1.5)
+    rules = {"ones": lambda sigma, norm: jnp.ones_like(sigma), "sign": lambda sigma, norm: jnp.sign(sigma)}
+    rules |= {"sigma / sigma": lambda sigma, norm: sigma / sigma}
+    own = {name: partial(sweep, md.algorithms.spectral(function)) for name, function in rules.items()}
+    times = race({"specgd": partial(sweep, "specgd")} | own, rounds=12)
+    for name in own:
+        np.testing.assert_array_equal(times[name].result.a, times["specgd"].result.a)
+        _report_cost(f"a user's SpecGD, as {name}", times[name], times["specgd"], 2)
 
 
 def flows() -> None:

@@ -71,7 +71,21 @@ class Flag(NamedTuple):
     required: bool = False
 
 
-Spec = Number | Choice | Compound | Flag
+class Option(NamedTuple):
+    """Of an algorithm: None leaves it to that algorithm's convention, and is not recorded. Several are an axis."""
+
+    help: str
+    options: tuple[str | bool, ...]
+    columns: int = 0  # if it may also be a table of numbers
+    default: None = None
+    required: bool = False
+
+    @property
+    def is_switch(self) -> bool:
+        return isinstance(self.options[0], bool)
+
+
+Spec = Number | Choice | Compound | Flag | Option
 
 
 def number(help: str, low: float, high: float, *, default: Any = MISSING, **more: Any) -> Any:
@@ -84,6 +98,10 @@ def number(help: str, low: float, high: float, *, default: Any = MISSING, **more
 
 def choice(help: str, *, default: str, others: tuple[str, ...], can_be_axis: bool = False) -> Any:
     return field(default=default, metadata={"spec": Choice(help, (default, *others), can_be_axis)})
+
+
+def option(help: str, options: tuple[str | bool, ...], columns: int = 0) -> Any:
+    return field(default=None, metadata={"spec": Option(help, options, columns)})
 
 
 def flag(help: str, *, default: None) -> Any:

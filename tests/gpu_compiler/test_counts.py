@@ -54,6 +54,8 @@ def test_the_script_prints_json():
         ("specgd-tilted", "H100"),
         ("specgd-cosine-target", "A100"),
         ("gd-tied-steps", "H100"),
+        ("spectral-power-perturbed", "A100"),
+        ("shampoo-spectrum-perturbed", "H100"),
         ("muon-spectrum-perturbed", "A100"),
     ],
 )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._integrate.dynamics import Sample, State
-from .._integrate.program import Cost, matrix_copies, matrix_latency, matrix_seconds
+from .._integrate.program import Cost, gram_cost, matrix_copies, matrix_latency, matrix_seconds
 from .._integrate.summation import add, nothing_lost
 from .._model import draws, objective
 from .._model.cell import Cell, Form, Scalar, Shared, Step, kick, scheduled
@@ -37,7 +37,7 @@ class Ambient:
         dense = d * d if self.rotated and self.form.classes else 0
         gradient = 2 * d * m * (n or min(d, m)) + 6 * dense * m
         seconds = matrix_seconds(gradient + self.optimizer.traits.ambient_products * d * m * min(d, m), d * m)
-        return Cost(
+        cost = Cost(
             seconds,
             d * m,
             workspace=int(matrix_copies(self.optimizer.traits.memory) * d * m) + dense + 2 * n * m,
@@ -45,6 +45,7 @@ class Ambient:
             latency=matrix_latency(self.optimizer.traits.ambient_products),
             alone=self.optimizer.traits.calls_out,
         )
+        return gram_cost(cost, d, m) if self.optimizer.traits.keeps_grams else cost
 
     def frame(self, seed: int) -> Frame:
         return draws.random_frame(seed, self.form) if self.rotated else CANONICAL

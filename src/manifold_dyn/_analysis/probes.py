@@ -115,10 +115,16 @@ class OneStep(_FullSize):
             both_overflow = _finite(before.weights) & ~_finite(after.weights) & ~_finite(reduced_after)
             error = decided = jnp.where(both_overflow, 0, _relative(gap, size))
             tied = jnp.asarray(False)
-            if self.algorithm.traits.on_lattice:
+
+            def direction() -> Matrix:
+                if not self.algorithm.has_direction:
+                    return population_gradient(full.geometry, before.weights)
+                return lift(self.algorithm.direction(self.reduced.update(problem, state, step), state.memory))
+
+            if self.algorithm.traits.evens_out:
                 decided = lax.cond(
                     error > self.tolerance,
-                    lambda: _relative(gap @ self._decided_directions(full, before, size).T, size),
+                    lambda: _relative(gap @ self._decided_directions(full, before, direction(), size).T, size),
                     lambda: error,
                 )
                 # A free run has more rounding in it than a lifted state, so a tie can part them unseen here.
@@ -128,10 +134,10 @@ class OneStep(_FullSize):
 
         return record
 
-    def _decided_directions(self, full: Problem, state: State, size: Scalar) -> Matrix:
-        """The gradient's right singular vectors, without those whose polar step is left to rounding."""
+    def _decided_directions(self, full: Problem, state: State, direction: Matrix, size: Scalar) -> Matrix:
+        """The direction's right singular vectors, without those whose step is left to rounding."""
         w = state.weights
-        _, singular, right = jnp.linalg.svd(population_gradient(full.geometry, w), full_matrices=False)
+        _, singular, right = jnp.linalg.svd(direction, full_matrices=False)
         terms = singular[0] + 8 * jnp.linalg.norm(full.geometry.covariance.times(w)) * (1 + state.mass)
         rounding = 8 * jnp.finfo(w.dtype).eps * max(w.shape) ** 0.5 * terms
         floor = rounding * jnp.maximum(1, full.cell.eta / (self.tolerance * size))

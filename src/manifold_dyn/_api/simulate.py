@@ -33,9 +33,9 @@ def simulate(
     """Train once, and return a, b, c, mass, loss and alignment over `step`, or over `time` for a flow.
 
     Args:
-        algorithm: "gd", "specgd", "muon", "adam" or "signgd", with `eta` and `steps`; "gf" or
-            "specgf", with `times`; a value from `md.algorithms`; an optax optimizer; or a
-            function from eta to one.
+        algorithm: "gd", "specgd", "muon", "muon-torch", "polar-express", "spectral-power", "shampoo",
+            "momentum-gd", "adam" or "signgd", with `eta` and `steps`; "gf" or "specgf", with `times`;
+            a value from `md.algorithms`; an optax optimizer; or a function from eta to one.
         every: record every n-th step only, and the last. Stage times and targets still see every step.
         keep_state: add the variable `state`, for `after` and `md.weights`. By default only with `after`.
         after: a run that kept its state, or its path: go on with it for `steps` more, or to later

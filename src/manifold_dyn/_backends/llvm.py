@@ -8,21 +8,24 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 from llvmlite import ir
 
 from .._model.schedules import FACTOR
+from .elementary import ELEMENTARY
 from .memo import Memo
 
 _SHORT_TURN = 30  # operations that wait for each other; a processor does not look far enough to overlap longer turns
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "square", "integer_pow", "max", "min", "select_n"}
-_LATENCIES = dict.fromkeys(_ARITHMETIC, 1) | {"div": 4, "sqrt": 6}
+_LATENCIES = dict.fromkeys(_ARITHMETIC, 1) | {"div": 4, "sqrt": 6, "exp": 12, "log": 16, "pow": 32}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds the callee
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _OF_THE_LIBRARY = ("cos", "sin", "exp", "log", "pow")  # slow, and so only for a number that all lanes share
 _OF_INTEGERS = {"add": "add", "sub": "sub", "mul": "mul", "neg": "neg", "and": "and_", "or": "or_", "xor": "xor"}
+_SHIFTS = {"shift_left": "shl", "shift_right_arithmetic": "ashr"}
 _REDUCTIONS = {"reduce_max": "smax", "reduce_min": "smin", "reduce_or": "or", "reduce_and": "and"}
 
 
@@ -203,6 +206,9 @@ class Emitter:
             return x
         if name == "convert_element_type":
             return self._convert(x, np.dtype(params["new_dtype"]))
+        if name == "bitcast_convert_type":  # between types of one size, or the shape would have been refused
+            dtype = np.dtype(params["new_dtype"])
+            return Value(builder.bitcast(x.code, self._like(x, dtype)), dtype, x.varies)
         if name in _COMPARISONS:
             return self._compare(_COMPARISONS[name], *inputs)
         if name == "select_n" and x.dtype == bool:
@@ -243,12 +249,17 @@ class Emitter:
             return self._call(_INTRINSICS[name], x)
         if name in _OF_THE_LIBRARY and not any(map(_is_vector, inputs)):
             return self._call(name, *(self._convert(each, x.dtype) for each in inputs))
+        if name in ELEMENTARY:
+            traced = jax.make_jaxpr(ELEMENTARY[name])(*[jax.ShapeDtypeStruct((), x.dtype)] * len(inputs))
+            return self.run(traced, [self._convert(each, x.dtype)._replace(factors=None) for each in inputs])[0]
         raise NotImplementedError(name)
 
     def _on_integers(self, name: str, params: dict[str, Any], *inputs: Value) -> Value:
         builder, x = self._builder, inputs[0]
         if name in _OF_INTEGERS:
             return self._apply(getattr(builder, _OF_INTEGERS[name]), *inputs)
+        if name in _SHIFTS and inputs[1].known in range(8 * x.dtype.itemsize):
+            return self._apply(getattr(builder, _SHIFTS[name]), *inputs)
         if name == "not":
             return self._apply(builder.xor, x, literal(-1, x.dtype))
         if name in ("div", "rem"):
@@ -306,13 +317,16 @@ class Emitter:
         wider = dtype.itemsize > x.dtype.itemsize
         ways = {"ff": "fpext" if wider else "fptrunc", "ii": "sext" if wider else "trunc"}
         way = (ways | {"bi": "zext", "bf": "uitofp", "if": "sitofp"}).get(x.dtype.kind + dtype.kind)
-        to = ir.VectorType(element_type(dtype), self._width) if _is_vector(x) else element_type(dtype)
+        to = self._like(x, dtype)
         if x.dtype.kind + dtype.kind == "fi":  # as in XLA, it saturates, and NaN is 0
             function = self._intrinsic(f"fptosi.sat.{_suffix(to)}", to, [x.code.type])
             return Value(self._builder.call(function, [x.code]), dtype, x.varies)
         if way is None:
             raise NotImplementedError(f"a conversion from {x.dtype} to {dtype}")
         return Value(getattr(self._builder, way)(x.code, to), dtype, x.varies, flag=x if x.dtype.kind == "b" else None)
+
+    def _like(self, x: Value, dtype: np.dtype) -> ir.Type:
+        return ir.VectorType(element_type(dtype), self._width) if _is_vector(x) else element_type(dtype)
 
     def _apply(self, instruction: Callable[..., ir.Value], *inputs: Value) -> Value:
         codes = map(self.vector, inputs) if any(map(_is_vector, inputs)) else (x.code for x in inputs)

@@ -28,6 +28,7 @@ from .llvm import Emitter, Value, Vectors, element_type
 from .memo import Memo
 
 _REGISTERS_A_NUMBER = 4  # independent chains of arithmetic, which hide its latency
+_LONG_STEP = 1e-8  # seconds, by our guess. Such a step has chains of its own, and is better off with half as many.
 _FLUSH_SUBNORMALS = 0x8040  # in x86's control register, as XLA sets it
 _INDEX, _STEP, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _ONE_AT_A_TIME = threading.Lock()
@@ -43,8 +44,9 @@ class Native:
             raise NotImplementedError("a system other than Linux on x86-64")
         features = binding.get_host_cpu_features()
         register = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-        self.tile = _REGISTERS_A_NUMBER * register // np.dtype(target.dtype).itemsize
-        vectors = Vectors(self.tile, _REGISTERS_A_NUMBER, register, binding.get_host_cpu_name().startswith("znver"))
+        registers = _REGISTERS_A_NUMBER // (2 if program.dynamics.cost.seconds >= _LONG_STEP else 1)
+        self.tile = registers * register // np.dtype(target.dtype).itemsize
+        vectors = Vectors(self.tile, registers, register, binding.get_host_cpu_name().startswith("znver"))
         lanes, cell = Lanes(self.tile, round_alike=True), target.cells(self.tile)
 
         def begin(fixed: tuple[Cell, Any], carry: tuple[()], leg: Any) -> Any:

@@ -41,6 +41,13 @@ def parse_axis(name: str, text: str, whole: bool) -> float | list[float]:
     return list(dict.fromkeys(np.round(values).tolist())) if whole else values.tolist()
 
 
+def parse_table(name: str, text: str) -> list[list[float]]:
+    try:
+        return [[float(field) for field in row.split(",")] for row in text.strip().removesuffix(";").split(";")]
+    except ValueError:
+        raise BadValue(f"{name} {text!r} is not a table; write its rows as in 3.4,-4.8,2;1.5,-0.5,0") from None
+
+
 def _number(name: str, text: str, field: str) -> float:
     try:
         return float(field)

@@ -1,5 +1,6 @@
 """Flags, made from the table of settings, and their way into keyword arguments."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,10 +9,10 @@ import click
 from .._errors import BadValue
 from .._experiment.keywords import all_specs
 from .._experiment.parts import CHUNK_CELLS
-from .._settings import Choice, Compound, Flag, Number, Spec
+from .._settings import Choice, Compound, Flag, Number, Option, Spec
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
-from .axes import is_formula, parse_axis
+from .axes import is_formula, parse_axis, parse_table
 from .config import read_config
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -44,7 +45,9 @@ def _flag(name: str) -> Decorator:
     if isinstance(spec, Number):
         default = "" if spec.default is None else f" [default: {spec.default:g}]"
         return click.option(*names, metavar="N" if spec.whole else "X", help=spec.help + default)
-    if isinstance(spec, Flag):
+    if isinstance(spec, Option) and not spec.is_switch:
+        return click.option(*names, metavar="|".join(map(str, spec.options)), help=spec.help)
+    if isinstance(spec, Flag | Option):
         return click.option(f"{names[0]}/--no-{names[0][2:]}", default=None, help=spec.help)
     if isinstance(spec, Choice):
         return click.option(*names, metavar="|".join(spec.options), help=f"{spec.help} [default: {spec.default}]")
@@ -114,7 +117,10 @@ def _compute_on(device: object) -> None:
 
 
 def _parse(name: str, value: Any, spec: Spec | None) -> Any:
-    if isinstance(spec, Choice) and spec.can_be_axis and isinstance(value, str) and "," in value:
+    if isinstance(spec, Option) and spec.columns and isinstance(value, str) and re.match(r"\s*[-+.\d]", value):
+        return parse_table(name, value)
+    can_be_axis = isinstance(spec, Option) or isinstance(spec, Choice) and spec.can_be_axis
+    if can_be_axis and isinstance(value, str) and "," in value:
         return value.strip().removesuffix(",").split(",")
     if name == "axes" and isinstance(value, dict):
         return {key: parse_axis(key, x, False) if isinstance(x, str) else x for key, x in value.items()}

@@ -78,6 +78,8 @@ def sizes_of(settings: dict[str, Any]) -> dict[str, int]:
     """Of the result's dimensions, as far as the choice of a picture needs them."""
     axes = [name for name, spec in all_specs().items() if not isinstance(spec, Compound)]
     lists = {name: settings.get(name) for name in ("algorithm", *axes)} | {"time": settings.get("times")}
+    if isinstance(table := lists["coefficients"], list) and not all(isinstance(entry, str) for entry in table):
+        del lists["coefficients"]
     lists |= settings["axes"] if isinstance(settings.get("axes"), dict) else {}
     sizes = {name: len(values) for name, values in lists.items() if isinstance(values, list) and len(values) > 1}
     return sizes | ({"step": 2} if "every" in settings else {})

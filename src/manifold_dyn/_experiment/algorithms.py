@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from .. import _tables
 from .._errors import BadType, BadValue, cause_of
 from .._model.stages import STAGE_NAMES
-from .._settings import Number, specs_of, with_values
+from .._settings import Number, Option, specs_of, with_values
 from .._status import OBSERVABLES, Label
 from ..algorithms import Algorithm, Muon
 from ..algorithms._flow import Flow
@@ -15,7 +18,7 @@ from ..algorithms._named import BUILT_IN
 from ..algorithms._optax import FromOptax, is_transformation
 from ..algorithms._tabled import tabled
 from .keywords import model_specs
-from .values import read_choice, read_number, short
+from .values import read_choice, read_number, read_option, short
 
 # A label is written into plots and tables, where it must not read as a formula.
 _LABEL = re.compile(r"[^\W\d_][\w .,=()+-]{0,59}")
@@ -113,9 +116,31 @@ def _checked(algorithm: Algorithm) -> Algorithm:
     for name, spec in specs_of(algorithm).items():
         if name in TAKEN or name in model_specs():
             raise BadValue(f"{kind} cannot call a setting {name!r}, which already means something else")
-        assert isinstance(spec, Number)
-        values[name] = read_number(name, getattr(algorithm, name), spec)
+        if isinstance(spec, Number):
+            values[name] = read_number(name, getattr(algorithm, name), spec)
+        elif isinstance(spec, Option) and getattr(algorithm, name) is not None:
+            values[name] = read_option(name, getattr(algorithm, name), spec)
+            if isinstance(values[name], np.ndarray):
+                raise BadType(f"{name}={short(getattr(algorithm, name))} must be one value here; sweep it as a keyword")
     return with_values(algorithm, values)
+
+
+def in_words(value: object) -> str:
+    return "own" if isinstance(value, tuple) else str(value) if isinstance(value, str | bool) else f"{value:g}"
+
+
+def without_options(algorithm: Algorithm | Flow, names: Collection[str]) -> Algorithm | Flow:
+    """Users' settings came before our options. A keyword that is one of theirs must not reach an option."""
+    hidden = tuple(name for name, spec in specs_of(algorithm).items() if isinstance(spec, Option) and name in names)
+    for name in (name for name in hidden if getattr(algorithm, name) is not None):
+        raise BadValue(f"the option {name} cannot go with your own setting of that name")
+    kind: type = type(algorithm)
+    return _lacking(kind, hidden)(**vars(algorithm)) if hidden else algorithm
+
+
+@cache
+def _lacking(kind: type, names: tuple[str, ...]) -> type:
+    return type(kind.__name__, (kind,), dict.fromkeys(names) | {"_stands_for": kind})
 
 
 def _usual_label(algorithm: Algorithm) -> str:
@@ -124,7 +149,7 @@ def _usual_label(algorithm: Algorithm) -> str:
         return f"optax.{name}" if name.isidentifier() and len(name) < 50 else "optax"
     name = algorithm.name or type(algorithm).__name__.lstrip("_")
     chosen = ", ".join(
-        f"{key}={getattr(algorithm, key):g}"
+        f"{key}={in_words(getattr(algorithm, key))}"
         for key, spec in specs_of(algorithm).items()
         if getattr(algorithm, key) != spec.default
     )

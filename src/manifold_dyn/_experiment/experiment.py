@@ -82,7 +82,7 @@ class Experiment:
 def _plain(value: object) -> object:
     if isinstance(value, Listing):
         return value._asdict()
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
 
 
 @dataclass(frozen=True)
@@ -143,4 +143,6 @@ class Study:
                 if settings.get(name) != getattr(algorithm, name):
                     settings.pop(name, None)
         settings = {"algorithm": str(next(iter(self.algorithms)))} | settings
-        return {name: value for name, value in settings.items() if name not in self.axes and name not in self.tied}
+        return {
+            name: _plain(value) for name, value in settings.items() if name not in self.axes and name not in self.tied
+        }

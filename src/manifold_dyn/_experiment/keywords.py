@@ -33,6 +33,7 @@ Algorithms = OneAlgorithm | Iterable[OneAlgorithm] | Mapping[str, OneAlgorithm]
 Scalar = SupportsFloat | str
 Axis = Scalar | Sequence[SupportsFloat] | _ArrayLike
 Engine = Literal["auto", "reduced", "ambient"]
+ShapeScale = Literal["width", "rms", "none"]
 OneSchedule = Literal["constant", "linear", "cosine", "exponential", "wsd"] | Callable[[Any], Any]
 N = TypeVar("N")  # one number or a formula for a run; for a sweep also an Axis
 
@@ -59,6 +60,11 @@ class Keywords(TypedDict, Generic[N], total=False):
     noise: N | None
     momentum: N | None
     ns_steps: N | None
+    nesterov: bool | Sequence[bool] | None
+    bias_correction: bool | Sequence[bool] | None
+    coefficients: str | Sequence[str] | Sequence[float] | Sequence[Sequence[float]] | _ArrayLike | None
+    shape_scale: ShapeScale | Sequence[ShapeScale] | None
+    power: N | None
     weight_decay: N | None
     perturbation: N | None
     seed: N | None
@@ -81,7 +87,8 @@ class Keywords(TypedDict, Generic[N], total=False):
     targets: Mapping[str, str] | None
 
 
-TEXT_AXES = ("algorithm", "engine", "schedule")
+_OPTIONS = ("nesterov", "bias_correction", "coefficients", "shape_scale")
+TEXT_AXES = ("algorithm", "engine", "schedule", *_OPTIONS)
 COVARIANCE = Compound("spiked, with --lam, or power-law, with --exponent. [default: spiked]", "NAME")
 AXES = Compound("An axis of your own, for formulas to read; may be repeated.", "NAME=X", by_name=True)
 TARGETS = Compound("Find the step from which it holds; may be repeated.", "NAME=CONDITION", by_name=True)
@@ -93,18 +100,26 @@ def model_specs() -> dict[str, Spec]:
     return {name: spec for part in parts for name, spec in specs_of(part).items()} | {"covariance": COVARIANCE}
 
 
-def yielding_specs() -> dict[str, Spec]:
-    """The other such settings. They are newer than users' own, which keep their names."""
-    return {**specs_of(Schedule), "axes": AXES, "targets": TARGETS}
+def users_specs(algorithms: Iterable[Settings]) -> dict[str, Spec]:
+    """Those that are no built-in algorithm's, nor a schedule's."""
+    ours = _our_specs()
+    own = {name: spec for part in algorithms for name, spec in specs_of(part).items() if spec != ours.get(name)}
+    return own | model_specs()
 
 
 def all_specs(algorithms: Iterable[Settings] = ()) -> dict[str, Spec]:
-    """Every setting, in the order of the keywords, and then those that these algorithms add."""
-    specs = {name: spec for part in (*BUILT_IN.values(), *algorithms) for name, spec in specs_of(part).items()}
-    specs |= model_specs()
-    yielding = yielding_specs()
-    ordered = (name for name in Keywords.__annotations__ if name not in yielding or name not in specs)
-    return {name: yielding.get(name) or specs[name] for name in ordered} | specs
+    """Every setting, in the order of the keywords, and then those that these algorithms add.
+
+    A user's setting keeps its name, and its place, if ours of that name is newer.
+    """
+    theirs, newer = users_specs(algorithms), (*specs_of(Schedule), "targets", *_OPTIONS, "power")
+    specs = _our_specs() | theirs
+    return {name: specs[name] for name in Keywords.__annotations__ if name not in theirs or name not in newer} | theirs
+
+
+def _our_specs() -> dict[str, Spec]:
+    specs = {name: spec for part in (*BUILT_IN.values(), Schedule) for name, spec in specs_of(part).items()}
+    return specs | {"axes": AXES, "targets": TARGETS}
 
 
 def number_spec(name: str) -> Number:

@@ -9,22 +9,22 @@ import xarray as xr
 
 from .._errors import BadType, BadValue, unknown
 from .._files.spectrum import read_spectrum
-from .._settings import Choice, Flag, Number, Settings, Spec, specs_of, with_values
+from .._settings import Choice, Flag, Number, Option, Settings, Spec, specs_of, with_values
 from .._status import OBSERVABLES
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
-from .algorithms import TAKEN, read_algorithms
+from .algorithms import TAKEN, in_words, read_algorithms, without_options
 from .consistency import check_float32, check_together
 from .covariances import Listed, Listing, Spectral, Spiked, covariance_kinds
 from .experiment import Experiment, Study
 from .goals import read_goals
-from .keywords import TARGETS, all_specs
+from .keywords import TARGETS, all_specs, users_specs
 from .parts import EVERY, START, TIMES, DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Times
 from .rate import Schedule
 from .schedules import read_schedules
 from .ties import Ties, check_no_shared_dimension, is_formula, read_own_axes
-from .values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers
+from .values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option
 
 Algorithms = Mapping[str, Algorithm | Flow]
 
@@ -45,13 +45,16 @@ def read_study(
 ) -> Study:
     """With `grid`, sequences become axes; without, the run is recorded all along. None: a grid if it has an axis."""
     algorithms, several = read_algorithms(algorithm)
-    specs = all_specs(algorithms.values())
+    specs, theirs = all_specs(algorithms.values()), users_specs(algorithms.values())
+    algorithms = {label: without_options(entry, theirs) for label, entry in algorithms.items()}
     for name in settings.keys() - specs.keys():
         raise BadType(_OF_ANOTHER_CALL.get(name) or unknown("setting", name, specs))
     given = {name: value for name, value in {**settings, "every": every}.items() if value is not None}
     kinds = _kinds(given, specs, algorithms)
     given.pop("covariance", None)
-    taken = (*specs, *TAKEN, *_IN_RESULTS)
+    elsewhere = {name for entry in BUILT_IN.values() for name in specs_of(entry)}
+    elsewhere -= {*given, *(name for entry in algorithms.values() for name in specs_of(entry))}
+    taken = (*(specs.keys() - elsewhere), *TAKEN, *_IN_RESULTS)
     named, targets = given.pop("axes", None), given.pop("targets", None) if specs["targets"] is TARGETS else None
     own = read_own_axes(named, taken)
     check_no_shared_dimension(given | dict(named or {}))
@@ -184,6 +187,8 @@ def _read(name: str, value: object, spec: Spec) -> Any:
         return read_choices(name, value, spec.options) if several else read_choice(name, value, spec.options)
     if isinstance(spec, Flag):
         return read_flag(name, value) or None
+    if isinstance(spec, Option):
+        return read_option(name, value, spec)
     readers = {
         "spectrum": lambda: Listing(**read_spectrum(value)),
         "start": lambda: _read_start(value),
@@ -233,7 +238,7 @@ def _why_not(name: str, covariance: type[Spiked | Spectral], algorithms: Algorit
     for kind in covariance_kinds().values():
         if name in specs_of(kind):
             return f"it belongs to covariance={kind.name!r}, not {covariance.name!r}"
-    return f"it is a setting of {' and '.join(key for key, entry in BUILT_IN.items() if name in specs_of(entry))}"
+    return f"it is a setting of {', '.join(key for key, entry in BUILT_IN.items() if name in specs_of(entry))}"
 
 
 def _check_required(
@@ -257,7 +262,7 @@ def _tuned(
         if own == spec.default:
             taken[name] = values.get(name, own)
         elif name in axes or values.get(name, own) != own:
-            raise BadValue(f"{name} is given twice: as a keyword, and as {own:g} in algorithm {label!r}")
+            raise BadValue(f"{name} is given twice: as a keyword, and as {in_words(own)} in algorithm {label!r}")
     return with_values(algorithm, taken)
 
 

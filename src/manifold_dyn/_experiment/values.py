@@ -8,7 +8,10 @@ import numpy as np
 from jaxtyping import Real, Shaped
 
 from .._errors import BadType, BadValue, unknown
-from .._settings import Number
+from .._settings import Number, Option
+
+_TABLE_ENTRY = Number("", -1e6, 1e6)
+_MOST_ROWS = 30
 
 
 def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*axis"]:
@@ -78,6 +81,28 @@ def read_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise BadType(f"{name}={short(value)} must be True or False")
     return bool(value)
+
+
+def read_option(name: str, value: Any, spec: Option) -> Any:
+    """A plain value, a table as a tuple of rows, or an array for an axis."""
+    if isinstance(value, str) or not isinstance(value, Iterable) or not np.ndim(np.asarray(value, object)):
+        value = np.asarray(value, object).item()
+        return read_flag(name, value) if spec.is_switch else read_choice(name, value, list(map(str, spec.options)))
+    entries = np.asarray(value, object).tolist()
+    if spec.columns and not any(isinstance(entry, str) for entry in entries):
+        return _read_table(name, entries, spec.columns)
+    values = [read_option(name, entry, spec._replace(columns=0)) for entry in entries]
+    if not values or any(isinstance(x, np.ndarray) for x in values) or len(set(values)) < len(values):
+        raise BadValue(f"{name}={short(value)} must have at least one of {spec.options}, and each only once")
+    return np.array(values, bool if spec.is_switch else object)
+
+
+def _read_table(name: str, entries: list[Any], columns: int) -> tuple[tuple[float, ...], ...]:
+    rows = entries if entries and isinstance(entries[0], Iterable) else [entries]
+    table = [read_numbers(name, row, _TABLE_ENTRY) for row in rows]
+    if len(table) > _MOST_ROWS or any(row.shape != (columns,) for row in table):
+        raise BadValue(f"{name}={short(entries)} must be {columns} numbers, or up to {_MOST_ROWS} rows of {columns}")
+    return tuple(tuple(row.tolist()) for row in table)
 
 
 def short(value: object) -> str:

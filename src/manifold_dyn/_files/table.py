@@ -84,7 +84,7 @@ def read_table(path: Path) -> xr.Dataset:
         variables[name].attrs = entry["attrs"]
     for dim in rows.keys() & variables.keys():
         found, wanted = column(dim, list(rows), stored[dim]["dtype"]), variables[dim]
-        same = found == wanted if wanted.dtype == object else abs(found - wanted) <= 1e-9 * abs(wanted)
+        same = found == wanted if wanted.dtype.kind in "Ob" else abs(found - wanted) <= 1e-9 * abs(wanted)
         if not same.all():
             raise BadValue(f"its column {dim!r} was sorted or edited since it was written")
     coordinates = [name for name, entry in stored.items() if entry["coordinate"]]

@@ -86,6 +86,12 @@ def matrix_latency(products: float) -> float:
     return LAUNCH_SECONDS * (15 + 6 * products)
 
 
+def gram_cost(cost: Cost, rows: int, columns: int) -> Cost:
+    """With the two square matrices that Shampoo keeps and factors."""
+    squares, cubes = rows**2 + columns**2, rows**3 + columns**3
+    return cost._replace(seconds=cost.seconds + matrix_seconds(25 * cubes, 0), workspace=cost.workspace + 8 * squares)
+
+
 def matrix_copies(memory: float) -> float:
     """Of W, that a step holds, if its optimizer keeps so many. From what XLA allots on a GPU."""
     return 6 + 3 * memory

@@ -40,7 +40,7 @@ class Decay(NamedTuple):
     is_late: bool = False  # it takes the last `cooldown` of the schedule, and not all that follows the warm-up
 
 
-def _series(coefficients: Sequence[Number], x: Scalar) -> Scalar:
+def series(coefficients: Sequence[Number], x: Scalar) -> Scalar:
     """By Estrin's scheme, whose products do not wait for each other as Horner's do."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
@@ -53,11 +53,11 @@ def _linear(over: Scalar, ramp: Ramp) -> Scalar:
 
 
 def _cosine(over: Scalar, ramp: Ramp) -> Scalar:
-    return _linear((over * _series(_SINE, over**2)) ** 2, ramp)
+    return _linear((over * series(_SINE, over**2)) ** 2, ramp)
 
 
 def _exponential(over: Scalar, ramp: Ramp) -> Scalar:
-    return reduce(lambda x, _: x * x, range(_SQUARINGS), _series(_EXPONENTIAL, over * ramp.log_floor))
+    return reduce(lambda x, _: x * x, range(_SQUARINGS), series(_EXPONENTIAL, over * ramp.log_floor))
 
 
 DECAYS = {

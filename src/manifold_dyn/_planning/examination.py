@@ -91,7 +91,7 @@ def _refusal(shaped: Shaped, what: str, error: Exception) -> BadValue:
 
 
 def _is_ours(algorithm: Algorithm) -> bool:
-    return type(algorithm) in map(type, BUILT_IN.values())
+    return vars(type(algorithm)).get("_stands_for", type(algorithm)) in map(type, BUILT_IN.values())
 
 
 def _blank_cell(experiment: Experiment) -> Cell:

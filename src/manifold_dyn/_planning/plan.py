@@ -186,7 +186,7 @@ class Plan:
         traits = route.recursion.traits
         if traits.rounds_own_step and route.reduction and route.reduction.form.compensated:
             limits.warn_of_lost_steps(label)
-        if traits.on_lattice and route.is_dense:
+        if traits.evens_out and route.is_dense:
             if isinstance(experiment.covariance, Spectral):
                 values = self.spectra.of(experiment)[0]
                 limits.warn_of_lost_signal(values.max() / values[0], self.dtype)

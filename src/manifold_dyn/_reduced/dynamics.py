@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._integrate.dynamics import Sample, State
-from .._integrate.program import LAUNCH_SECONDS, Cost, matrix_copies, matrix_latency, matrix_seconds
+from .._integrate.program import LAUNCH_SECONDS, Cost, gram_cost, matrix_copies, matrix_latency, matrix_seconds
 from .._integrate.summation import add, compensated_add, nothing_lost
 from .._model.cell import Cell, Form, Number, Scalar, Shared, Step, kick, scheduled
 from .._model.observables import Observables
@@ -45,11 +45,11 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduced:
-    """SpecGD's roots are held in units of η.
+    """The roots of SpecGD, and of the rules that map singular values, are held in units of η.
 
-    A step is then ±1 and rounding does not pile up. When the start is a multiple of η the whole run
+    SpecGD's step is then ±1 and rounding does not pile up. When the start is a multiple of η the whole run
     is integer arithmetic, so a root that exact arithmetic walks to zero lands on zero and stays.
-    A schedule takes fractions of such steps, so there a root within rounding of zero is put on it.
+    A schedule takes fractions of such steps, so there a root that a step takes to within rounding of zero is put on it.
     """
 
     rule: Rule
@@ -77,7 +77,7 @@ class Reduced:
         products = (2 + self.rule.traits.reduced_products) * entries * min(rows, columns)
         k = min(rows, columns + 1) if n else 0
         seconds = matrix_seconds(products + (3 * n + 14 * rows) * k * k, entries)
-        return Cost(
+        cost = Cost(
             seconds,
             numbers,
             workspace=int(copies * numbers) + 2 * n * k,
@@ -85,6 +85,7 @@ class Reduced:
             latency=matrix_latency(self.rule.traits.reduced_products),
             alone=self.rule.traits.calls_out,
         )
+        return gram_cost(cost, rows, columns) if self.rule.traits.keeps_grams else cost
 
     @property
     def form(self) -> Form:
@@ -121,17 +122,20 @@ class Reduced:
         lost = nothing_lost(weights, self.reduction.form)
         return _arrive(problem, weights, memory, lost, minibatch)
 
-    def step(self, problem: Problem, state: State, minibatch: Components | None, index: Step) -> State:
-        system, target, form, weights = problem.system, problem.target, self.form, state.weights
-        cell, factor = scheduled(problem.cell, form, index)
+    def update(self, problem: Problem, state: State, index: Step) -> Update:
+        cell, factor = scheduled(problem.cell, self.form, index)
 
         def gradient(scale: Number) -> Weights:
             if state.sample:
                 return (scale * state.sample.gradient,)
-            return system.gradient(state.weights, state.mass, target, scale)
+            return problem.system.gradient(state.weights, state.mass, problem.target, scale)
 
-        rate = factor if self._in_steps else cell.eta
-        step, memory = self.rule.step(Update(weights, rate, gradient, system, cell, form), state.memory)
+        rate, unit = (factor, problem.cell.eta) if self._in_steps else (cell.eta, 1.0)
+        return Update(state.weights, rate, gradient, problem.system, cell, self.form, unit)
+
+    def step(self, problem: Problem, state: State, minibatch: Components | None, index: Step) -> State:
+        update, system, form, weights = self.update(problem, state, index), problem.system, self.form, state.weights
+        (step, memory), cell = self.rule.step(update, state.memory), update._cell
         decay = cell.eta * cell.weight_decay
         if form.compensated:
             change = jax.tree.map(lambda w, x: -(x + decay * w) if form.decays else -x, weights, step)
@@ -139,7 +143,7 @@ class Reduced:
         else:
             weights, lost = jax.tree.map(lambda w, x: ((1 - decay) * w if form.decays else w) - x, weights, step), ()
         if problem.landing is not None:
-            weights = _landed(system, weights, problem.landing * factor)
+            weights = _landed(system, weights, step, problem.landing)
         if form.perturbs:
             change = tuple(kick(cell, index) * x for x in system.swapped(weights))
             head, head_lost = add(weights[: len(change)], change, lost[: len(change)])
@@ -163,9 +167,11 @@ class Reduced:
         return moments.signal**2, moments.norm2
 
 
-def _landed(system: System, weights: Weights, within: Scalar) -> Weights:
-    each = system.each(weights)
-    return joined(jnp.where(jnp.abs(w) < within, 0, w) if isinstance(part, Roots) else w for part, w in each)
+def _landed(system: System, weights: Weights, step: Weights, share: Scalar) -> Weights:
+    return joined(
+        jnp.where(jnp.abs(w) < share * jnp.abs(x), 0, w) if isinstance(part, Roots) else w
+        for part, w, x in system.each(weights, step)
+    )
 
 
 def _arrive(problem: Problem, weights: Weights, memory: Any, lost: Any, minibatch: Components | None) -> State:

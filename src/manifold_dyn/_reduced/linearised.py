@@ -7,6 +7,7 @@ on the manifold, and move each other through the mass.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._integrate.dynamics import State
 from .._model.cell import Number, Step
+from ..optim._spectral import SingularMap, as_odd
 from .dynamics import Problem, Reduced
 from .plane import Plane, Quad
 from .system import System, Weights
@@ -32,6 +34,19 @@ class _Ghost(Plane):
 
     def squares(self, x: Quad) -> Number:
         return 0.0
+
+    def map_singular_values(self, function: SingularMap, x: Quad) -> Quad:
+        """To first order off the diagonal. The closed form has no derivative where singular values meet."""
+        (first, first_slope), (second, second_slope) = (
+            jax.jvp(partial(as_odd, function), (s,), (jnp.ones_like(s),)) for s in (x.a, x.d)
+        )
+
+        def quotient(rise: OverPairs, run: OverPairs) -> OverPairs:
+            apart = jnp.abs(run) > jnp.finfo(run.dtype).eps ** 0.5 * (jnp.abs(x.a) + jnp.abs(x.d))
+            return jnp.where(apart, rise / jnp.where(apart, run, 1), (first_slope + second_slope) / 2)
+
+        even, odd = quotient(first - second, x.a - x.d) * (x.b + x.c), quotient(first + second, x.a + x.d) * (x.b - x.c)
+        return Quad(first, (even + odd) / 2, (even - odd) / 2, second)
 
 
 @dataclass(frozen=True)

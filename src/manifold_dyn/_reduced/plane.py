@@ -1,7 +1,7 @@
 """A 2×2 block of W as four scalars, so that a tile of cells steps it in vector registers."""
 
-import math
 from functools import reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from .._model.cell import Number, Scalar
 from .._model.observables import Moments
+from ..optim._polar import rounding_cut
+from ..optim._spectral import SingularMap, as_odd
 
 Entry = Float[Array, "*pairs"]
 
@@ -27,6 +29,18 @@ class Quad(NamedTuple):
         return Quad(
             a * other.a + b * other.c, a * other.b + b * other.d, c * other.a + d * other.c, c * other.b + d * other.d
         )
+
+    @property
+    def transposed(self) -> "Quad":
+        return Quad(self.a, self.c, self.b, self.d)
+
+    def determinant(self) -> Entry:
+        return self.a * self.d - self.b * self.c
+
+    def root(self, determinant: Entry) -> "Quad":
+        """Of a positive definite matrix, given the determinant of that root."""
+        size = 1 / jnp.sqrt(self.a + self.d + 2 * determinant)
+        return Quad(size * (self.a + determinant), size * self.b, size * self.b, size * (self.d + determinant))
 
     def gram(self) -> "Quad":
         """X Xᵀ."""
@@ -86,7 +100,7 @@ class Plane(NamedTuple):
         unit, eps = 1 / x.largest(), jnp.finfo(x.a.dtype).eps
         a, b, c, d = scaled = Quad(*(entry * unit for entry in x))
         determinant, squares = a * d - b * c, scaled.squares()
-        cut = 4 * math.sqrt(2) * eps * squares  # as in `optim.polar`
+        cut = rounding_cut((2, 2), a.dtype) * squares
         sign = jnp.where(determinant > cut, 1, jnp.where(determinant < -cut, -1, jnp.zeros_like(cut)))
         # That singular value is at least 1 here, unless X is 0.
         length = jnp.sqrt(jnp.maximum(squares + 2 * sign * determinant, 0.5))
@@ -95,6 +109,34 @@ class Plane(NamedTuple):
         factor = own * x.a + other * x.d, own * x.b - other * x.c, own * x.c - other * x.b, own * x.d + other * x.a
         # A diagonal matrix gives exactly ±1, as a root does.
         return Quad(*(jnp.where(p > 1 - 4 * eps, 1, jnp.where(p < 4 * eps - 1, -1, p)) for p in factor))
+
+    def map_singular_values(self, function: SingularMap, x: Quad) -> Quad:
+        """X is a multiple of a rotation plus one of a reflection. Their sum and difference are its singular values."""
+        largest = x.largest()
+        a, b, c, d = scaled = Quad(*(entry * (1 / largest) for entry in x))
+        (cos, sin, turning), (along, across, mirroring) = _as_unit(a + d, c - b), _as_unit(a - d, c + b)
+        top = jnp.maximum((turning + mirroring) / 2, 0.5)  # at least 1, unless X is 0
+        low = scaled.determinant() / top
+        slope = as_odd(function, top * largest) / top
+        # A multiple of X has the top one right, and what is left lies along the low one alone.
+        rest = (as_odd(function, low * largest, rounding_cut((2, 2), a.dtype) * top * largest) - slope * low) / 2
+        lower = cos - along, -sin - across, sin - across, cos + along
+        return Quad(*(slope * entry + rest * share for entry, share in zip(scaled, lower, strict=True)))
+
+    def whitened(self, x: Quad, left: Quad, right: Quad, floor: float) -> tuple[Quad, ...]:
+        def grown(root: Quad, x: Quad) -> tuple[Quad, Quad]:
+            """The new root, and the inverse of its root."""
+            root = root._replace(a=jnp.maximum(root.a, floor), d=jnp.maximum(root.d, floor))
+            # A sum of squared minors, where the determinant of the sum of squares would cancel.
+            columns = [(each.a, each.c) for each in (root, x)] + [(each.b, each.d) for each in (root, x)]
+            minors = [(p[0] * q[1] - p[1] * q[0]) ** 2 for p, q in combinations(columns, 2)]
+            determinant = jnp.sqrt(sum(minors[1:], minors[0]))
+            root = Quad(*map(jnp.add, root.gram(), x.gram())).root(determinant)
+            a, b, _, d = root.root(half := jnp.sqrt(determinant))
+            return root, Quad(*(entry * (1 / half) for entry in (d, -b, -b, a)))
+
+        (left, of_rows), (right, of_columns) = grown(left, x), grown(right, x.transposed)
+        return of_rows.times(x).times(of_columns), left, right
 
     def squares(self, x: Quad) -> Scalar:
         return x.squares()
@@ -130,3 +172,10 @@ class Plane(NamedTuple):
         cos, sin = self.tilt
         across = gram.b - size * cos * sin
         return Quad(gram.a - size * cos**2, across, across, gram.d - size * sin**2)
+
+
+def _as_unit(x: Entry, y: Entry) -> tuple[Entry, Entry, Entry]:
+    """A vector's direction, which is 0 for the vector 0, and its length."""
+    length = jnp.sqrt(x**2 + y**2)
+    divisor = jnp.where(length > 0, length, jnp.ones_like(length))
+    return x / divisor, y / divisor, length

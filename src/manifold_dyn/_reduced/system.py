@@ -16,6 +16,7 @@ from .._model.cell import Cell, Number, Scalar
 from .._model.geometry import Geometry
 from .._model.observables import Moments, Observables, matrix_moments, observables, safe_scale
 from ..optim import polar
+from ..optim._spectral import SingularMap, as_odd, map_singular_values, safe_svd
 from .plane import Plane, Quad
 
 Singular = Float[Array, "*classes"]
@@ -52,6 +53,13 @@ class Roots(NamedTuple):
     def descend_polar(self, s: Singular, gradient: Singular, length: Number, method: str) -> Singular:
         """For the rules that were written for 0.1."""
         return s - length * self.polar(gradient, method)
+
+    def map_singular_values(self, function: SingularMap, s: Singular) -> Singular:
+        return as_odd(function, s)
+
+    def whitened(self, s: Singular, left: Singular, right: Singular, floor: float) -> tuple[Singular, ...]:
+        root = jnp.sqrt(jnp.maximum(left, floor) ** 2 + s**2)
+        return s / root, root, root
 
     def squares(self, s: Singular) -> Scalar:
         return jnp.sum(self.multiplicity * s**2)
@@ -96,6 +104,19 @@ class Block(NamedTuple):
         """For the rules that were written for 0.1."""
         return block - length * self.polar(gradient, method)
 
+    def map_singular_values(self, function: SingularMap, block: Dense) -> Dense:
+        return map_singular_values(function, block)
+
+    def whitened(self, block: Dense, left: Dense, right: Dense, floor: float) -> tuple[Dense, ...]:
+        def grown(root: Dense, x: Dense) -> tuple[Dense, Dense]:
+            """The new root, and the inverse of its root."""
+            basis, singular, _ = safe_svd(jnp.hstack([root, x]))
+            singular = jnp.where(root.any(), jnp.maximum(singular, floor), jnp.hypot(singular, floor))
+            return (basis * singular) @ basis.T, (basis / jnp.sqrt(singular)) @ basis.T
+
+        (left, of_rows), (right, of_columns) = grown(left, block), grown(right, block.T)
+        return of_rows @ block @ of_columns, left, right
+
     def squares(self, block: Dense) -> Scalar:
         return jnp.sum(block**2)
 
@@ -134,6 +155,14 @@ class System(NamedTuple):
 
     def polar(self, x: Weights, method: str) -> Weights:
         return joined(part.polar(entry, method) for part, entry in self.each(x))
+
+    def map_singular_values(self, function: SingularMap, x: Weights) -> Weights:
+        return joined(part.map_singular_values(function, entry) for part, entry in self.each(x))
+
+    def whitened(self, x: Weights, left: Weights, right: Weights, floor: float) -> tuple[Weights, ...]:
+        """A^(−1/2) X B^(−1/2), A and B, for A = √(left² + XXᵀ) and B = √(right² + XᵀX). Zeros stand for floor·I."""
+        by_part = [part.whitened(*entries, floor) for part, *entries in self.each(x, left, right)]
+        return tuple(map(joined, zip(*by_part, strict=True)))
 
     def gram_times(self, x: Weights, other: Weights) -> Weights:
         return joined(part.gram_times(left, right) for part, left, right in self.each(x, other))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .._model.cell import Cell, Form, Number, Scalar
+    from ..optim._spectral import SingularMap
     from .system import System, Weights
 
 
@@ -29,6 +30,7 @@ class Update:
     _system: System
     _cell: Cell
     _form: Form
+    _unit: Number = 1.0  # of the weights. The gradient is cubic in them.
 
     @property
     def shape(self) -> tuple[Number, Number]:
@@ -48,6 +50,10 @@ class Update:
     def polar(self, x: Weights) -> Weights:
         """The Moore–Penrose polar factor of X."""
         return self._system.polar(x, self._form.polar)
+
+    def map_singular_values(self, function: SingularMap, x: Weights) -> Weights:
+        """U f(S) Vᵀ for X = U S Vᵀ. The function must act entry by entry; a singular value of zero stays zero."""
+        return self._system.map_singular_values(function, x)
 
     def gram_times(self, x: Weights, y: Weights) -> Weights:
         """X Xᵀ Y."""

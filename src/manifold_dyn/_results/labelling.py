@@ -57,6 +57,8 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     if kind == "sweep":
         settings["stages"] = study.first.stages
     flat = {name: value for name, value in fixed.items() if name not in ("spectrum", "times", "departure")}
+    # netCDF has no truth values, and no tables.
+    flat = {name: int(x) if isinstance(x, bool) else x for name, x in flat.items() if np.ndim(x) < 2}
     if "d" in flat and study.first.sizes.m is None:
         flat["m"] = flat["d"]
     attrs = flat | notes | provenance(kind, plan.machine.describe()) | identity_attrs(plan)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .._settings import Role, Settings, number
+from .._settings import Option, Role, Settings, number, specs_of
 from .._traits import Traits
 
 if TYPE_CHECKING:
@@ -65,6 +65,11 @@ class Algorithm(Settings):
 
     def _traits(self) -> Traits:
         return Traits()
+
+    def _option(self, name: str, convention: Any) -> Any:
+        """A user's field of that name, in a subclass, means something else."""
+        value = getattr(self, name) if isinstance(specs_of(self).get(name), Option) else None
+        return convention if value is None else value
 
     def _optimizer_in(self, cell: Cell, form: Form) -> GradientTransformation:
         return self.optimizer(cell.eta)

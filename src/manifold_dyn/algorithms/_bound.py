@@ -67,6 +67,15 @@ class Bound:
         step, memory = self._at(update._cell).rule(update, memory)
         return tuple(step), memory
 
+    @property
+    def has_direction(self) -> bool:
+        return getattr(self.algorithm, "_has_momentum", False)
+
+    def direction(self, update: Update, memory: Any) -> Weights:
+        """The matrix whose singular values a spectral rule maps in the place of the gradient's."""
+        rule: Any = self._at(update._cell)
+        return rule._direction(update, memory)[0]
+
     def lift_memory(
         self, cell: Cell, memory: Any, lift: Callable[[Weights], Matrix], count: Int[Array, ""], fresh: Any
     ) -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .._errors import BadValue
@@ -50,8 +50,7 @@ def polar(
     working_type = result_type if jnp.finfo(result_type).bits >= 32 else jnp.dtype("float32")
     cut: Cut
     if rcond is None:
-        cut = 4 * math.sqrt(max(matrix.shape[-2:])) * float(jnp.finfo(working_type).eps)
-        cut = max(cut, min(float(jnp.finfo(result_type).eps), _LARGEST_CUT))
+        cut = rounding_cut(matrix.shape[-2:], result_type)
     elif jnp.ndim(rcond):
         raise BadValue(f"rcond has shape {jnp.shape(rcond)}; it must be one number")
     elif isinstance(rcond, jax.core.Tracer):
@@ -62,6 +61,12 @@ def polar(
         return matrix.astype(result_type)
     factor = jnp.vectorize(partial(_factor, method=method, cut=cut), signature="(m,n)->(m,n)")
     return factor(matrix.astype(working_type)).astype(result_type)
+
+
+def rounding_cut(shape: tuple[int, ...], dtype: DTypeLike) -> float:
+    """The share of the largest singular value below which another is rounding."""
+    given, single = (float(jnp.finfo(each).eps) for each in (dtype, "float32"))
+    return max(4 * math.sqrt(max(shape)) * min(given, single), min(given, _LARGEST_CUT))
 
 
 def _factor(matrix: Matrix, method: str, cut: Cut) -> Matrix:

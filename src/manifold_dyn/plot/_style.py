@@ -17,11 +17,12 @@ from matplotlib.text import Text
 
 from .._experiment.keywords import all_specs
 from .._experiment.rate import Schedule
-from .._settings import Number, specs_of
+from .._settings import Number, Option, specs_of
 from .._status import Label
+from ..algorithms import Muon
 from ..algorithms._named import BUILT_IN
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 DASHES = ("-", "--", "-.", ":")
 ALGORITHM_COLOURS = {
     "gd": COLOURS[1],
@@ -126,6 +127,10 @@ def describe(settings: Mapping[str, Any]) -> str:
             words.append(BUILT_IN[value]._title if value in BUILT_IN and not isinstance(value, Label) else value)
         elif name == "engine":
             words.append(_ENGINES.get(value, value))
+        elif isinstance(spec := all_specs().get(name), Option) and (value in spec.options):
+            words.append(
+                f"{'with' if value else 'no'} {_symbol(name)}" if spec.is_switch else f"{_symbol(name)} {value}"
+            )
         elif isinstance(value, str):
             words.append(f"{value} schedule" if name == "schedule" else value)
         else:
@@ -149,6 +154,8 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "init": "stiefel",
         "schedule": "constant",
         "warmup": 0,
+        "momentum": Muon.momentum,
+        "ns_steps": Muon.ns_steps,
         "dtype": "float64",
     }
     names = (
@@ -165,6 +172,8 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "perturbation",
         "steps",
         *specs_of(Schedule),
+        *specs_of(Muon),
+        "power",
         "init",
     )
     asked = json.loads(attrs.get("settings", "{}"))

@@ -1,0 +1,34 @@
+"""Steps to learn against d for the whole family of optimizers, each at its best rate."""
+
+import numpy as np
+import xarray as xr
+from figure_tools import CRITERIA, options
+
+import manifold_dyn as md
+
+given = options(__file__, __doc__)
+family = ["gd", "momentum-gd", "specgd", "spectral-power", "shampoo", "muon", "muon-torch", "polar-express"]
+sizes, rates = ([1e2, 1e3], 40) if given.quick else (np.geomspace(1e2, 1e9, 8).round(), 927)  # in full, 2% apart
+grid = md.sweep(
+    family[2:5] if given.quick else family,
+    d=sizes,
+    lam="sqrt(d)",
+    eta=np.geomspace(1e-6, 100, rates),
+    steps="max(2000, 8*sqrt(d))",
+    perturbation=1e-16,
+    targets={"learned": CRITERIA["learned"]},
+    output=given.store("grid"),
+)
+runs = {
+    "any run": grid,
+    "runs that end with a loss below 0.1": grid.assign(learned=grid.learned.where(grid.loss < 0.1)),
+}
+best = {title: md.best(part, "learned", over="eta", neighbours=2) for title, part in runs.items()}
+figure = md.plot.curves(xr.Dataset({title: found.learned for title, found in best.items()}), list(best))
+for axes, title in zip(figure.axes, best, strict=True):
+    axes.set(title=title, yscale="log", ylim=(1, 3e5))
+figure.set_size_inches(11, 4.6)
+figure.suptitle(f"λ = √d; the best of {rates} rates, by the median over five; perturbed runs of max(2000, 8√d) steps")
+given.save(figure)
+for found in best.values():
+    print(found.reset_coords(drop=True).to_dataframe().unstack("d").T.to_string(float_format="%.4g"))
