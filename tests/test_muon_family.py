@@ -186,7 +186,7 @@ def test_a_jump_at_zero_is_no_disagreement(momentum):
 
 
 def test_nor_is_what_shampoo_makes_of_a_steep_gradients_rounding():
-    assert md.crosscheck("shampoo", d=8, steps=120, m=11, lam=1e5, rho0=1e-10, eta=0.01).agrees
+    assert md.crosscheck("shampoo", d=12, steps=120, lam=1e4, rho0=1e-10, eta=0.01).agrees
 
 
 @pytest.mark.parametrize(
@@ -215,10 +215,10 @@ def test_on_minibatches_both_engines_tend_to_the_population_run():
 @needs_native
 @pytest.mark.parametrize("algorithm", FAMILY[1:], ids=lambda algorithm: getattr(algorithm, "name", algorithm))
 def test_each_has_native_code_at_any_d(algorithm):
-    run = RUN | {"d": 1e9, "m": None, "dtype": "float32"}
+    run = RUN | {"d": 1e9, "m": None, "eta": 1e-6, "dtype": "float32"}
     assert backend_of(algorithm, **run, perturbation=1e-7) == "native"
     single, double = md.sweep(algorithm, **run, perturbation=1e-7), md.sweep(algorithm, **run | {"dtype": None})
-    assert single.a.item() == pytest.approx(double.a.item(), rel=1e-3)
+    assert single.a.item() == pytest.approx(double.a.item(), rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("ending", ["zarr", "nc", "csv"])
@@ -338,6 +338,7 @@ def test_a_function_that_cannot_serve(function, more, message):
         ("muon", {"coefficients": [1, 2, np.nan]}, "contains nan"),
         (Muon(nesterov=[True, False]), {}, "must be one value here"),
         (Muon(nesterov=False), {"nesterov": True}, "given twice: as a keyword, and as False"),
+        ("shampoo", {"departure": True}, "predicted only at m = d"),
         ("shampoo", {"d": 1e6, "m": 2, "init": "gaussian", "batch": 9}, "needs about"),
     ],
 )

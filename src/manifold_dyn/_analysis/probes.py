@@ -64,10 +64,14 @@ class OffManifold(_FullSize):
         def record(state: State | Matrix, _: Any, notes: Any) -> tuple[Values, Any]:
             w = problem.geometry.frame.to_canonical(state.weights if isinstance(state, State) else state)
             near = self.reduction.lift(shared, system, self.reduction.project(shared, system, w), len(w))
+            strayed = jnp.zeros((), w.dtype)
+            if self.ambient.optimizer.traits.keeps_grams and w.shape[1] > len(w):
+                # Its memory knows which rows the start spans, so leaving those matters before M shows it.
+                strayed = _relative(w - (w @ shared.start.T) @ shared.start, w)
             if len(w) > 2 * w.shape[1]:  # in a basis of their joint span, no d×d matrix is needed
                 w, near = jnp.split(jnp.linalg.qr(jnp.hstack([w, near]), mode="r"), [w.shape[1]], axis=1)
             gram = w @ w.T
-            return {"off_manifold": _relative(gram - near @ near.T, gram)}, notes
+            return {"off_manifold": jnp.maximum(_relative(gram - near @ near.T, gram), strayed)}, notes
 
         return record
 

@@ -24,6 +24,12 @@ def check_together(study: Study) -> None:
                 f"algorithm {label!r} has its learning rate built in, so eta and weight_decay cannot reach it; "
                 "pass a function of eta, such as optax.adam"
             )
+        keeps_grams = isinstance(entry, Algorithm) and entry._traits().keeps_grams
+        if keeps_grams and first.predicts_departure and first.sizes.m and _below(study, d, study.table("m")):
+            raise BadValue(
+                f"the departure of {label!r} is predicted only at m = d: a wider W also strays from the rows of its "
+                "start, which crosscheck measures"
+            )
     if isinstance(first.start, GivenStart) and first.start.init != "stiefel":
         raise BadValue(f"start sets M₀ itself, so it cannot go with init={first.start.init!r}")
     if isinstance(first.covariance, Listed) and (d != (count := sum(first.covariance.spectrum.counts))).any():

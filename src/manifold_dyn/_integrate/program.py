@@ -89,7 +89,7 @@ def matrix_latency(products: float) -> float:
 def gram_cost(cost: Cost, rows: int, columns: int) -> Cost:
     """With the two square matrices that Shampoo keeps and factors."""
     squares, cubes = rows**2 + columns**2, rows**3 + columns**3
-    return cost._replace(seconds=cost.seconds + matrix_seconds(25 * cubes, 0), workspace=cost.workspace + 8 * squares)
+    return cost._replace(seconds=cost.seconds + matrix_seconds(25 * cubes, 0), workspace=cost.workspace + 4 * squares)
 
 
 def matrix_copies(memory: float) -> float:
