@@ -30,5 +30,5 @@ for axes, title in zip(figure.axes, best, strict=True):
 figure.set_size_inches(11, 4.6)
 figure.suptitle(f"λ = √d; the best of {rates} rates, by the median over five; perturbed runs of max(2000, 8√d) steps")
 given.save(figure)
-for found in best.values():
-    print(found.reset_coords(drop=True).to_dataframe().unstack("d").T.to_string(float_format="%.4g"))
+for title, found in best.items():
+    print(title, f"({int(found.at_edge.sum())} best rates at an end of the axis)", found.learned.to_pandas(), sep="\n")

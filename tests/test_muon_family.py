@@ -180,9 +180,9 @@ def test_a_rule_that_is_specgds_has_its_bits_even_where_a_root_lands_on_zero():
 
 @pytest.mark.parametrize("momentum", [None, 0.5])
 def test_a_jump_at_zero_is_no_disagreement(momentum):
-    """Roots that start at zero have singular values that only rounding tells from it."""
+    """A root gets a full step where the full matrix takes its singular value for zero."""
     rule = spectral(lambda sigma, norm: jnp.sign(sigma), momentum=momentum)
-    assert md.crosscheck(rule, d=8, lam=3, eta=0.011, steps=150, start=(1e-3, 1e-26, 1e-3)).agrees
+    assert md.crosscheck(rule, d=8, lam=3, eta=0.011, steps=150, start=(1e-3, 1e-40, 1e-3)).agrees
 
 
 def test_nor_is_what_shampoo_makes_of_a_steep_gradients_rounding():
@@ -203,6 +203,19 @@ def test_the_departure_is_predicted(algorithm, more):
     run = {"d": 12, "lam": 10, "steps": 600} | more
     predicted, measured = md.sweep(algorithm, **run, departure=True), md.crosscheck(algorithm, **run)
     assert predicted.departure.item() == pytest.approx(measured.departure.item(), rel=0.25)
+
+
+@pytest.mark.parametrize("diagonal", [(2.0, 0.3), (-0.7, 1.5), (0.8, 0.8), (0.8, -0.8)])
+def test_the_forecast_differentiates_a_map_of_singular_values_also_where_they_meet(diagonal, x64):
+    from manifold_dyn._reduced.linearised import _Ghost
+    from manifold_dyn._reduced.plane import Quad
+
+    x, change = np.diag(diagonal), np.array([[0, 1.0], [0.4, 0]])
+    found = jax.jvp(
+        lambda x: jnp.stack(_Ghost(1, 1, 1).map_singular_values(jnp.tanh, Quad(*x.ravel()))), (x,), (change,)
+    )[1]
+    ahead, behind = (of_singular_values(np.tanh, x + step * change) for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(found, (ahead - behind).ravel() / 2e-5, atol=1e-9)
 
 
 def test_on_minibatches_both_engines_tend_to_the_population_run():
