@@ -31,4 +31,9 @@ figure.set_size_inches(11, 4.6)
 figure.suptitle(f"λ = √d; the best of {rates} rates, by the median over five; perturbed runs of max(2000, 8√d) steps")
 given.save(figure)
 for title, found in best.items():
-    print(title, f"({int(found.at_edge.sum())} best rates at an end of the axis)", found.learned.to_pandas(), sep="\n")
+    print(
+        title,
+        f"({int(found.at_edge.sum())} best rates at an end of the axis)",
+        found.learned.to_pandas().to_string(),
+        sep="\n",
+    )
