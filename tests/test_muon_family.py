@@ -293,6 +293,24 @@ def test_a_rules_numbers_are_axes_and_a_store_knows_it(tmp_path):
         md.sweep(spectral(shrunk), **store)
 
 
+def test_a_values_own_optimizer_reads_its_options_as_a_sweep_does():
+    def step(value):
+        optimizer, g = value.optimizer(1.0), jnp.arange(6.0).reshape(2, 3)
+        return optimizer.update(g, optimizer.init(g), g)[0]
+
+    expected = step(MuonTorch(shape_scale="none", coefficients=OWN)) * 0.2 * 3**0.5
+    np.testing.assert_allclose(step(MuonTorch(shape_scale="RMS", coefficients=np.array(OWN))), expected, rtol=1e-6)
+    with pytest.raises(TypeError, match="must be True or False"):
+        step(Muon(nesterov="no"))
+
+
+def test_shampoos_plane_holds_a_steep_gradient_in_float32():
+    run = {"d": 12, "lam": 1e6, "overlap": 0.3, "eta": 1e-3, "steps": 20}
+    with pytest.warns(RuntimeWarning, match="can lose the signal"):
+        single = md.sweep("shampoo", **run, dtype="float32")
+    np.testing.assert_allclose(single.loss, md.sweep("shampoo", **run).loss, rtol=1e-3)
+
+
 def test_a_rule_trains_a_network():
     random = np.random.default_rng(0)
     shapes = {"kernel": (2, 3, 4), "bias": (4,), "rank one": (5, 3), "half": (3, 3)}
@@ -325,6 +343,9 @@ def test_a_rule_trains_a_network():
         (lambda sigma, norm: sigma if norm > 1 else 2 * sigma, {}, "cannot be traced"),
         (lambda sigma, norm: sigma / sigma[0], {}, "cannot be traced, on several singular values and on one alone"),
         (lambda sigma, norm: sigma / sigma.sum(), {}, "each singular value by itself"),
+        (lambda sigma, norm, tau=0: sigma / (1 + tau * sigma.max()), {}, "each singular value by itself"),
+        (lambda sigma, norm: 1.0 * (sigma > 1e-7 * sigma.max()), {}, "each singular value by itself"),
+        (lambda sigma, norm, k=2: sum(sigma for _ in range(k)), {}, r"settings \['k'\] are traced too"),
         (lambda sigma, norm: jnp.sqrt(-sigma), {}, r"gives \[nan"),
         (lambda sigma, norm, rule=1: sigma, {}, "cannot call a parameter 'rule'"),
         (lambda sigma, norm, eta=1: sigma, {}, "cannot call a setting 'eta'"),
@@ -349,6 +370,8 @@ def test_a_function_that_cannot_serve(function, more, message):
         ("muon", {"coefficients": [1, 2]}, "must be 3 numbers, or up to 30 rows"),
         ("muon", {"coefficients": [[1, 2, 3], [1, 2]]}, "must be 3 numbers"),
         ("muon", {"coefficients": [1, 2, np.nan]}, "contains nan"),
+        ("muon", {"coefficients": ["jordan", OWN[0]]}, "mixes names and numbers"),
+        ("muon", {"coefficients": [OWN, OWN]}, "holds several tables"),
         (Muon(nesterov=[True, False]), {}, "must be one value here"),
         (Muon(nesterov=False), {"nesterov": True}, "given twice: as a keyword, and as False"),
         ("shampoo", {"departure": True}, "predicted only at m = d"),

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from .._analysis.edge import caution, is_beyond
 from .._errors import BadValue, unknown
-from .._experiment.values import read_choice, read_number
 from .._results.checkpoints import UNFINISHED
 from .._settings import Number
 from .._status import Status
+from .._values import read_choice, read_number
 from .storage import Result, as_result
 
 _NEIGHBOURS = Number("", 0, 1000, whole=True)

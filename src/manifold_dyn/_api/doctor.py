@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._experiment.values import read_choice
 from .._results.labelling import provenance
 from .._sweeps.devices import has_float64, local_machine
 from .._sweeps.runner import progress_bar
+from .._values import read_choice
 from .sweep import sweep
 
 

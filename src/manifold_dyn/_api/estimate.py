@@ -7,12 +7,12 @@ from typing import NamedTuple, Unpack
 
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
-from .._experiment.values import read_flag
 from .._planning.chunks import chunk_shape, read_chunk_cells
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
 from .._results.resume import check_output
 from .._sweeps.grid import blocks
+from .._values import read_flag
 from .storage import Result
 from .sweep import read_reuse
 

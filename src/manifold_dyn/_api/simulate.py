@@ -8,13 +8,13 @@ import xarray as xr
 from .._errors import BadType, BadValue
 from .._experiment.keywords import Keywords, OneAlgorithm, Scalar, shows_settings
 from .._experiment.reading import read_study, reclaim
-from .._experiment.values import read_flag
 from .._files.text import as_path
 from .._planning.plan import Plan
 from .._results.labelling import warn_of_failures
 from .._results.sequel import plan_after
 from .._results.single_run import compute_run
 from .._status import Status
+from .._values import read_flag
 from .storage import Result, as_result
 
 

@@ -13,9 +13,9 @@ from .._analysis.statements import STATEMENTS, Setting, decide, unmet
 from .._errors import BadValue
 from .._experiment.keywords import number_spec
 from .._experiment.parts import TIMES
-from .._experiment.values import read_axis, read_choice, read_number
 from .._results.labelling import provenance
 from .._sweeps.runner import progress_bar
+from .._values import read_axis, read_choice, read_number
 from .sweep import sweep
 
 _ALGORITHMS = ("gf", "gd", "specgf", "specgd")

@@ -111,7 +111,7 @@ def _compute_on(device: object) -> None:
     """For the rest of this command."""
     import jax
 
-    from .._experiment.values import read_choice
+    from .._values import read_choice
 
     click.get_current_context().with_resource(jax.default_device(read_choice("device", device, ("cpu", "gpu", "tpu"))))
 

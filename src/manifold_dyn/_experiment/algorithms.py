@@ -5,20 +5,18 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from .. import _tables
 from .._errors import BadType, BadValue, cause_of
 from .._model.stages import STAGE_NAMES
 from .._settings import Number, Option, specs_of, with_values
 from .._status import OBSERVABLES, Label
+from .._values import read_choice, read_number, short
 from ..algorithms import Algorithm, Muon
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
 from ..algorithms._optax import FromOptax, is_transformation
 from ..algorithms._tabled import tabled
 from .keywords import model_specs
-from .values import read_choice, read_number, read_option, short
 
 # A label is written into plots and tables, where it must not read as a formula.
 _LABEL = re.compile(r"[^\W\d_][\w .,=()+-]{0,59}")
@@ -66,7 +64,7 @@ def read_algorithms(value: Any) -> tuple[dict[str, Algorithm | Flow], bool]:
             algorithm = _read_value(entry)
             label = _read_label(_usual_label(algorithm) if given is None else given, algorithm)
         if label in algorithms:
-            raise BadValue(f"algorithm {label!r} is given twice; a dict gives optax optimizers their own labels")
+            raise BadValue(f"algorithm {label!r} is given twice; a dict gives optimizers labels of their own")
         algorithms[label] = algorithm
     if not algorithms:
         raise BadValue("algorithm is empty; give at least one, such as 'gd'")
@@ -118,10 +116,8 @@ def _checked(algorithm: Algorithm) -> Algorithm:
             raise BadValue(f"{kind} cannot call a setting {name!r}, which already means something else")
         if isinstance(spec, Number):
             values[name] = read_number(name, getattr(algorithm, name), spec)
-        elif isinstance(spec, Option) and getattr(algorithm, name) is not None:
-            values[name] = read_option(name, getattr(algorithm, name), spec)
-            if isinstance(values[name], np.ndarray):
-                raise BadType(f"{name}={short(getattr(algorithm, name))} must be one value here; sweep it as a keyword")
+        elif isinstance(spec, Option):
+            values[name] = algorithm._option(name, None)
     return with_values(algorithm, values)
 
 

@@ -10,8 +10,8 @@ from .._errors import BadType, BadValue
 from .._formula import COMPARISONS, Node, Tree, names_in, parse
 from .._model.targets import FIRST, NO_TARGETS, Target, Targets, level_name
 from .._settings import Number
+from .._values import short
 from .ties import Ties, read_name
-from .values import short
 
 MOST_TARGETS = 8
 MOST_COMPARISONS = 16  # in all of them

@@ -11,6 +11,7 @@ from .._errors import BadType, BadValue, unknown
 from .._files.spectrum import read_spectrum
 from .._settings import Choice, Flag, Number, Option, Settings, Spec, specs_of, with_values
 from .._status import OBSERVABLES
+from .._values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
@@ -24,7 +25,6 @@ from .parts import EVERY, START, TIMES, DrawnStart, GivenStart, Levels, Numerics
 from .rate import Schedule
 from .schedules import read_schedules
 from .ties import Ties, check_no_shared_dimension, is_formula, read_own_axes
-from .values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option
 
 Algorithms = Mapping[str, Algorithm | Flow]
 

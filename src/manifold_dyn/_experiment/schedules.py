@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import BadType, BadValue
 from .._model.schedules import CONSTANT, DECAYS
 from .._status import Label
+from .._values import read_choice, short
 from .algorithms import check_label
-from .values import read_choice, short
 
 _NAMES = (CONSTANT, *DECAYS)
 _UNLABELLED = "custom"

@@ -11,7 +11,7 @@ import xarray as xr
 from .._errors import BadType, BadValue, unknown
 from .._formula import FUNCTIONS, WORDS, Tree, evaluate, names_in, parse, renamed
 from .._settings import Number
-from .values import read_axis, short
+from .._values import read_axis, short
 
 MOST_VALUES = 50_000_000  # of one formula: they are held in memory, as a coordinate
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")

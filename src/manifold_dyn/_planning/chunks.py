@@ -1,8 +1,8 @@
 """The chunks of a new store."""
 
 from .._experiment.parts import CHUNK_CELLS
-from .._experiment.values import read_number
 from .._sweeps.allowance import host_memory
+from .._values import read_number
 from .plan import Plan
 
 _CHUNK_SECONDS = (0.25, 60.0)  # long enough to outweigh its files, short enough to lose without regret

@@ -127,13 +127,16 @@ class Plane(NamedTuple):
         def grown(root: Quad, x: Quad) -> tuple[Quad, Quad]:
             """The new root, and the inverse of its root."""
             root = root._replace(a=jnp.maximum(root.a, floor), d=jnp.maximum(root.d, floor))
+            size = jnp.maximum(root.largest(), lax.stop_gradient(reduce(jnp.maximum, map(jnp.abs, x))))
+            root, x = (Quad(*(entry * (1 / size) for entry in each)) for each in (root, x))
             # A sum of squared minors, where the determinant of the sum of squares would cancel.
             columns = [(each.a, each.c) for each in (root, x)] + [(each.b, each.d) for each in (root, x)]
             minors = [(p[0] * q[1] - p[1] * q[0]) ** 2 for p, q in combinations(columns, 2)]
-            determinant = jnp.sqrt(sum(minors[1:], minors[0]))
+            determinant = jnp.maximum(jnp.sqrt(sum(minors[1:], minors[0])), 0.5 * floor / size)
             root = Quad(*map(jnp.add, root.gram(), x.gram())).root(determinant)
-            a, b, _, d = root.root(half := jnp.sqrt(determinant))
-            return root, Quad(*(entry * (1 / half) for entry in (d, -b, -b, a)))
+            a, b, _, d = root.root(jnp.sqrt(determinant))
+            unit = 1 / jnp.sqrt(determinant * size)
+            return Quad(*(size * entry for entry in root)), Quad(*(unit * entry for entry in (d, -b, -b, a)))
 
         (left, of_rows), (right, of_columns) = grown(left, x), grown(right, x.transposed)
         return of_rows.times(x).times(of_columns), left, right

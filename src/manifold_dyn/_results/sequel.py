@@ -12,13 +12,13 @@ from .._errors import BadType, BadValue
 from .._experiment.keywords import number_spec
 from .._experiment.parts import TIMES
 from .._experiment.reading import read_study
-from .._experiment.values import read_number, read_numbers
 from .._formula import names_in, parse
 from .._integrate.summation import needs_compensation
 from .._model.schedules import DECAYS
 from .._planning.digest import UNKNOWN
 from .._planning.plan import Plan
 from .._sweeps.pauses import Pause
+from .._values import read_number, read_numbers
 from .identity import Attrs, digests_of, release_differences
 from .labelling import frame, settings_of
 from .sameness import differences

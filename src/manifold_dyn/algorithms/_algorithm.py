@@ -68,8 +68,12 @@ class Algorithm(Settings):
 
     def _option(self, name: str, convention: Any) -> Any:
         """A user's field of that name, in a subclass, means something else."""
-        value = getattr(self, name) if isinstance(specs_of(self).get(name), Option) else None
-        return convention if value is None else value
+        from .._values import read_option
+
+        spec = specs_of(self).get(name)
+        if not isinstance(spec, Option) or getattr(self, name) is None:
+            return convention
+        return read_option(name, getattr(self, name), spec, can_be_axis=False)
 
     def _optimizer_in(self, cell: Cell, form: Form) -> GradientTransformation:
         return self.optimizer(cell.eta)

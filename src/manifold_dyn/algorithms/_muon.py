@@ -129,8 +129,8 @@ class Muon(Algorithm):
     def _conventions(self) -> tuple[bool, bool, tuple[Triple, ...], str]:
         """Nesterov, the bias correction, the triple of each round, and the scale."""
         given: Any = self._option("coefficients", self._table)
-        table = _TABLES[given] if isinstance(given, str) else given if isinstance(given[0], Sequence) else [given]
-        rounds = tuple(tuple(table[min(index, len(table) - 1)]) for index in range(self.ns_steps))
+        table = _TABLES[given] if isinstance(given, str) else given
+        rounds = tuple(table[min(index, len(table) - 1)] for index in range(self.ns_steps))
         corrects = self._option("bias_correction", self._corrects_bias)
         return self._option("nesterov", True), corrects, rounds, self._option("shape_scale", "width")
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .._reduced.update import Update
 
 _ANY = 1e300
-_TRIED = (30.0, 2.0, 0.7, 0.05, 1e-3)  # singular values
+_TRIED = (1e4, 2.0, 0.3, 1e-4, 1e-12)  # singular values
 
 
 class SpectralRule(Algorithm):
@@ -157,19 +157,23 @@ def _try(function: Callable[..., Any], own: dict[str, float]) -> None:
         return together, jnp.stack([jnp.asarray(function(x, norm, **own)).reshape(()) for x in sigma])
 
     sigma = np.array(_TRIED, "float32")
+    moved = {key: 1.7 * value + 0.3 for key, value in own.items()}  # a default of 0 can hide a term
     try:
-        together, alone = (np.asarray(x, float) for x in jax.jit(both)(sigma, np.linalg.norm(sigma), own))
+        tried = jax.jit(both)
+        together, alone = np.array(
+            [tried(sigma, np.linalg.norm(sigma), each) for each in (own, moved)], float
+        ).swapaxes(0, 1)
     except BadValue:
         raise
     except Exception as error:
         raise BadValue(
             "the function cannot be traced, on several singular values and on one alone; write it with jax.numpy, "
-            f"and jnp.where for a choice: {cause_of(error)}"
+            f"and jnp.where for a choice{f'. Its settings {list(own)} are traced too' * bool(own)}: {cause_of(error)}"
         ) from error
     if not np.allclose(together, alone, rtol=1e-4, atol=1e-6, equal_nan=True):
         raise BadValue(
             "the function must act on each singular value by itself, since a reduction holds one for many directions; "
             "of the others it may use only the norm"
         )
-    if not np.isfinite(together).any():
-        raise BadValue(f"the function gives {together.tolist()} for the singular values {list(_TRIED)}")
+    if not np.isfinite(together[0]).any():
+        raise BadValue(f"the function gives {together[0].tolist()} for the singular values {list(_TRIED)}")

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._errors import BadType
 from .._experiment.algorithms import known_names, named
 from .._experiment.keywords import number_spec
-from .._experiment.values import read_axis, read_choice, read_number
 from .._model.cell import Cell, Form, random_key
 from .._results.labelling import provenance
 from .._settings import Number
 from .._sweeps.devices import local_machine, numerics, single_threaded_lapack
 from .._sweeps.runner import progress_bar
+from .._values import read_axis, read_choice, read_number
 from ..algorithms import Algorithm
 from ..algorithms._bound import Bound, own_numbers
 from ._digits import Digits, load_digits

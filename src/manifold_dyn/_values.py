@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Real, Shaped
 
-from .._errors import BadType, BadValue, unknown
-from .._settings import Number, Option
+from ._errors import BadType, BadValue, unknown
+from ._settings import Number, Option
 
 _TABLE_ENTRY = Number("", -1e6, 1e6)
 _MOST_ROWS = 30
+_COMPARE_TABLES = "compare your own as a dict of values, such as md.algorithms.Muon(coefficients=table)"
 
 
 def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*axis"]:
@@ -83,7 +84,7 @@ def read_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def read_option(name: str, value: Any, spec: Option) -> Any:
+def read_option(name: str, value: Any, spec: Option, can_be_axis: bool = True) -> Any:
     """A plain value, a table as a tuple of rows, or an array for an axis."""
     if isinstance(value, str) or not isinstance(value, Iterable) or not np.ndim(np.asarray(value, object)):
         value = np.asarray(value, object).item()
@@ -91,14 +92,20 @@ def read_option(name: str, value: Any, spec: Option) -> Any:
     entries = np.asarray(value, object).tolist()
     if spec.columns and not any(isinstance(entry, str) for entry in entries):
         return _read_table(name, entries, spec.columns)
-    values = [read_option(name, entry, spec._replace(columns=0)) for entry in entries]
-    if not values or any(isinstance(x, np.ndarray) for x in values) or len(set(values)) < len(values):
+    if not can_be_axis:
+        raise BadType(f"{name}={short(value)} must be one value here; sweep it as a keyword")
+    if spec.columns and not all(isinstance(entry, str) for entry in entries):
+        raise BadValue(f"{name}={short(value)} mixes names and numbers; {_COMPARE_TABLES}")
+    values = [read_option(name, entry, spec, can_be_axis=False) for entry in entries]
+    if not values or len(set(values)) < len(values):
         raise BadValue(f"{name}={short(value)} must have at least one of {spec.options}, and each only once")
     return np.array(values, bool if spec.is_switch else object)
 
 
 def _read_table(name: str, entries: list[Any], columns: int) -> tuple[tuple[float, ...], ...]:
     rows = entries if entries and isinstance(entries[0], Iterable) else [entries]
+    if np.ndim(np.asarray(rows[0], object)) > 1:
+        raise BadValue(f"{name}={short(entries)} holds several tables; {_COMPARE_TABLES}")
     table = [read_numbers(name, row, _TABLE_ENTRY) for row in rows]
     if len(table) > _MOST_ROWS or any(row.shape != (columns,) for row in table):
         raise BadValue(f"{name}={short(entries)} must be {columns} numbers, or up to {_MOST_ROWS} rows of {columns}")
