@@ -52,9 +52,7 @@ def read_study(
     given = {name: value for name, value in {**settings, "every": every}.items() if value is not None}
     kinds = _kinds(given, specs, algorithms)
     given.pop("covariance", None)
-    elsewhere = {name for entry in BUILT_IN.values() for name in specs_of(entry)}
-    elsewhere -= {*given, *(name for entry in algorithms.values() for name in specs_of(entry))}
-    taken = (*(specs.keys() - elsewhere), *TAKEN, *_IN_RESULTS)
+    taken = _taken_names(given, specs, algorithms)
     named, targets = given.pop("axes", None), given.pop("targets", None) if specs["targets"] is TARGETS else None
     own = read_own_axes(named, taken)
     check_no_shared_dimension(given | dict(named or {}))
@@ -120,6 +118,13 @@ def reclaim(algorithm: object, settings: Mapping[str, Any], name: str, value: An
     if value is None or algorithm is None or name not in all_specs(read_algorithms(algorithm)[0].values()):
         return settings, value
     return {**settings, name: value}, None
+
+
+def _taken_names(given: Collection[str], specs: Collection[str], algorithms: Algorithms) -> list[str]:
+    """The setting of an algorithm that takes no part leaves its name free for an axis or a target."""
+    absent = {name for entry in BUILT_IN.values() for name in specs_of(entry)}
+    absent -= {*given, *(name for entry in algorithms.values() for name in specs_of(entry))}
+    return [*(name for name in specs if name not in absent), *TAKEN, *_IN_RESULTS]
 
 
 def _kinds(given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algorithms) -> dict[str, Any]:
