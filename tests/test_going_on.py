@@ -54,11 +54,11 @@ def test_a_float32_run_that_becomes_long_is_compensated_from_its_start():
 
 @pytest.mark.parametrize("flow", ["gf", "specgf"])
 def test_a_flow_goes_on_to_later_times(flow):
-    settings = {"d": 300, "lam": 10, "targets": {"up": "a > 0.5"}}
+    settings = {"d": 300, "lam": 10, "targets": {"up": "a > 0.5"} if flow == "gf" else None}  # only GF carries them
     first = md.simulate(flow, **settings, times=[0.1, 0.3], keep_state=True)
     later, whole = md.simulate(after=first, times=[0.3, 0.9]), md.simulate(flow, **settings, times=[0.1, 0.3, 0.9])
     assert_goes_on_as(later, whole, "time")
-    assert np.isnan(first.up) and later.up > 0.3
+    assert flow != "gf" or np.isnan(first.up) and later.up > 0.3
     assert np.sum(md.weights(later)[0] ** 2) == pytest.approx(whole.a[-1].item(), rel=1e-13)
     with pytest.raises(ValueError, match="the saved run has reached 0.3"):
         md.simulate(after=first, times=[0.2, 1])

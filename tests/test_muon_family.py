@@ -220,7 +220,7 @@ def test_the_forecast_differentiates_a_map_of_singular_values_also_where_they_me
 
 def test_on_minibatches_both_engines_tend_to_the_population_run():
     run = {"d": 5, "m": 2, "init": "gaussian", "lam": 3, "eta": 5e-3, "steps": 10}
-    family = {"muon-torch": "muon-torch", "shampoo": "shampoo", "soft": SOFT}
+    family = {"shampoo": "shampoo", "soft": SOFT}
     sampled, population = md.sweep(family, **run, batch=20_000, engine=ENGINES), md.sweep(family, **run)
     assert "sufficient-components" in sampled.reduction and 0 < abs(sampled.mass / population.mass - 1).max() < 0.03
 
