@@ -9,12 +9,13 @@ import xarray as xr
 from .._errors import BadValue
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
+from .._files.destination import is_store
 from .._files.formats import EAGER_BYTES, write_result
 from .._files.text import as_path
 from .._planning.chunks import chunk_shape, read_chunk_cells
 from .._planning.plan import Plan
 from .._results.labelling import count_failures, label, warn_of_failures
-from .._results.resume import check_output, fill_store, is_store
+from .._results.resume import check_output, fill_store
 from .._results.reuse import Reuse
 from .._values import read_flag
 from .storage import Result, as_result

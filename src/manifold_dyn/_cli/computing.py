@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._errors import BadValue
+from .._files.destination import is_store
 from .._files.text import as_path
 from . import kernel_cache, pictures, process
 from .options import ALGORITHM_HELP, flags, keywords, run_flags
@@ -48,7 +49,7 @@ def run(algorithms: tuple[str, ...], **given: Any) -> None:
     checkpointed, and the same command again goes on with it.
     """
     settings = keywords(algorithms, given)
-    if "output" not in settings or as_path("output", settings["output"]).suffix.lower() != ".zarr":
+    if "output" not in settings or not is_store(as_path("output", settings["output"])):
         _compute("simulate", settings)
         return
     process.advise_resuming(f"The latest checkpoint, if there was one, is kept in {settings['output']}")

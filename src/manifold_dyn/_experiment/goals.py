@@ -9,16 +9,14 @@ import xarray as xr
 from .._errors import BadType, BadValue
 from .._formula import COMPARISONS, Node, Tree, names_in, parse
 from .._model.targets import FIRST, NO_TARGETS, Target, Targets, level_name
-from .._settings import Number
 from .._values import short
-from .ties import Ties, read_name
+from .ties import ANY_NUMBER, Ties, read_name
 
 MOST_TARGETS = 8
 MOST_COMPARISONS = 16  # in all of them
 _HIGHEST_POWER = 8
 # Every backend has these. With any other, a sweep could take another kernel than its history, and round otherwise.
 _ON_OBSERVABLES = ("+", "-", "*", "/", "^", "negative", "sqrt", "abs", "min", "max")
-_LEVEL = Number("", -1e300, 1e300)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def read_goals(
 
     def side(tree: Tree, what: str) -> Tree:
         if not is_observed(tree):
-            table = ties.within(ties.value(tree, what), _LEVEL, f"a number in {what}")
+            table = ties.within(ties.value(tree, what), ANY_NUMBER, f"a number in {what}")
             levels[name := level_name(len(levels))] = table
             return name
         if not isinstance(tree, Node):

@@ -15,7 +15,7 @@ from .._values import read_axis, short
 
 MOST_VALUES = 50_000_000  # of one formula: they are held in memory, as a coordinate
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
-_ANY_NUMBER = Number("", -1e300, 1e300)
+ANY_NUMBER = Number("", -1e300, 1e300)
 
 
 def is_formula(value: object) -> bool:
@@ -48,7 +48,7 @@ def read_own_axes(given: object, taken: Collection[str]) -> dict[str, np.ndarray
         raise BadType(f"axes={short(given)} must be a dict from names to values, as in {{'kappa': [0.1, 0.2]}}")
     own: dict[str, np.ndarray] = {}
     for name, values in given.items():
-        own[read_name("axis", name, [*taken, *own])] = read_axis(name, values, _ANY_NUMBER)
+        own[read_name("axis", name, [*taken, *own])] = read_axis(name, values, ANY_NUMBER)
     return own
 
 

@@ -11,6 +11,11 @@ from .._errors import BadValue
 from .text import as_path
 
 
+def is_store(path: Path | None) -> bool:
+    """By its name alone: it need not exist."""
+    return path is not None and path.suffix.lower() == ".zarr"
+
+
 def is_zarr(path: Path) -> bool:
     return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
@@ -22,7 +27,7 @@ def check_destination(target: object, endings: Sequence[str], overwrite: bool) -
     try:
         if not path.parent.is_dir():
             raise BadValue(f"cannot write {path}: there is no folder {path.parent}")
-        if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+        if path.is_dir() and not (is_store(path) and is_zarr(path)):
             raise BadValue(f"cannot write {path}: it is a folder that holds no result")
         if path.exists() and not overwrite:
             raise _taken(path)

@@ -99,7 +99,7 @@ class Plane(NamedTuple):
         """X + sign(det X)·cofactors(X) has equal singular values; at rank one the sign is 0, and X is left."""
         unit, eps = 1 / x.largest(), jnp.finfo(x.a.dtype).eps
         a, b, c, d = scaled = Quad(*(entry * unit for entry in x))
-        determinant, squares = a * d - b * c, scaled.squares()
+        determinant, squares = scaled.determinant(), scaled.squares()
         cut = rounding_cut((2, 2), a.dtype) * squares
         sign = jnp.where(determinant > cut, 1, jnp.where(determinant < -cut, -1, jnp.zeros_like(cut)))
         # That singular value is at least 1 here, unless X is 0.

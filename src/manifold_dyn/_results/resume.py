@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import BadValue
-from .._files.destination import is_zarr
+from .._files.destination import is_store, is_zarr
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result
 from .._files.text import as_path
 from .._planning.plan import Plan
@@ -21,10 +21,6 @@ from .continuity import Use, check_continues
 from .labelling import count_failures, dims_of, frame, label
 from .reuse import Reuse
 from .sameness import ADVICE, check_same_sweep
-
-
-def is_store(path: Path | None) -> bool:
-    return path is not None and path.suffix.lower() == ".zarr"
 
 
 def check_output(plan: Plan, output: object, overwrite: bool) -> None:

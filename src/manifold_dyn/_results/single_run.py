@@ -5,14 +5,13 @@ from pathlib import Path
 import xarray as xr
 
 from .._errors import BadValue
-from .._files.destination import is_zarr
+from .._files.destination import is_store, is_zarr
 from .._files.formats import check_result_destination, open_result, write_result
 from .._planning.plan import Plan
 from .._sweeps.pauses import Pause, Pauses, Reached
 from .checkpoints import UNFINISHED, Checkpoints
 from .events import events_of
 from .labelling import frame, label, settings_of
-from .resume import is_store
 from .sameness import ADVICE, difference, differences
 from .sequel import warn_unless_known
 from .state import STATE, Keeper, pause_of
