@@ -17,6 +17,8 @@ SECTIONS = {
     "sampled": matrices.sampled,
     "seeds": matrices.seeds,
     "reductions": matrices.reductions,
+    "folded": matrices.folded,
+    "teachers": matrices.teachers,
     "start": whole_process.start,
     "store": whole_process.store,
     "growth": whole_process.growth,

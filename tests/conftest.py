@@ -44,7 +44,7 @@ def shipped_options():
 
     def options(target):
         program = target.program
-        cost = program.probe.ambient.cost if getattr(program, "probe", None) else program.cost
+        cost = getattr(getattr(program, "probe", None), "ambient", program).cost
         return quick if 3 < cost.numbers < 250 and not cost.scalar else shipped(target)
 
     with pytest.MonkeyPatch.context() as patch:

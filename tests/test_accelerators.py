@@ -30,6 +30,7 @@ SYSTEMS = {
     "compressed": GAUSSIAN,
     "ambient": SPIKED | {"engine": "ambient"},
     "sufficient": GAUSSIAN | {"batch": 64, "engine": "reduced"},
+    "folded": GAUSSIAN | {"batch": 64, "rank": 2, "directions": True, "reduction": "folded-rows"},
     "sampled": POWER_LAW | {"batch": 64, "engine": "ambient", "basis": "random"},
 }
 PARTS = ("begin", "advance")
@@ -102,6 +103,7 @@ PATHS = {
     "specgd's cycles in Pallas": ("gpu", "specgd", WIDE | {"steps": 30_001, "every": 7001, "stages": True}),
     "muon's plane in Pallas": ("gpu", "muon", SMALL | {"steps": 40, "every": 1, "overlap": 0.3, "perturbation": 1e-3}),
     "a padded spectrum in Pallas": ("gpu", "specgd", STEEP | {"steps": 150, "every": 40, "stages": True}),
+    "a padded teacher in Pallas": ("gpu", "gd", SMALL | {"steps": 99, "rank": 5, "teacher_exponent": 1}),
     "a user's rule in Pallas": ("gpu", HeavyBall(), STEEP | {"steps": 99, "perturbation": 1e-3}),
     "compensated in Pallas": ("gpu", "gd", SMALL | {"steps": 2500, "eta": 1e-5, "dtype": "float32", "stages": True}),
     "schedules, targets and own ends in Pallas": ("gpu", "specgd", QUESTIONS),

@@ -7,7 +7,7 @@ from scipy import stats
 
 import manifold_dyn as md
 from manifold_dyn._model import draws, objective
-from manifold_dyn._model.cell import Cell, Form, Spectrum
+from manifold_dyn._model.cell import Cell, Form, Shared, Spectrum
 from manifold_dyn._model.geometry import place
 from manifold_dyn._reduced import minibatch
 
@@ -43,10 +43,14 @@ def covariance(kind):
     """Our geometry, and the same Q and teacher as dense arrays."""
     if kind == "spiked":
         v = np.r_[0.6, 0.8, np.zeros(D - 2)]
-        return place(Cell(D, lam=3.0, overlap=0.6), None, D), np.eye(D) + 3 * np.outer(v, v), np.eye(D)[0]
+        return place(Cell(D, lam=3.0, overlap=0.6), Shared(), D), np.eye(D) + 3 * np.outer(v, v), np.eye(D)[0]
     values = np.roll(1 / np.arange(1, D + 1) ** 2, 1)
     values *= D / values.sum()
-    return place(Cell(D), Spectrum(jnp.array(values), jnp.ones(D)), D), np.diag(values), np.eye(D)[0] / values[0] ** 0.5
+    return (
+        place(Cell(D), Shared(Spectrum(jnp.array(values), jnp.ones(D))), D),
+        np.diag(values),
+        np.eye(D)[0] / values[0] ** 0.5,
+    )
 
 
 def sampled(method, geometry, w, n, count):

@@ -136,3 +136,44 @@ def reductions() -> None:
         far = _per_cell_step(algorithm, 4, steps, d=1e9, **gaussian)[0]
         report(f"{algorithm}, Gaussian start, time at d = 1e9 over 10,000", far / near, "")
     _against_ambient("gd, batch 5000, d = 10,000", 10, "gd", (2, 20), (2, 3), d=10_000, batch=5000, **gaussian)
+
+
+def folded() -> None:
+    """Both baselines are what these calls would take without folding."""
+    gaussian = {"lam": 3, "init": "gaussian", "progress": False}
+    sweep = partial(md.sweep, "gd", **gaussian, m=8, batch=256, eta=1e-6, seed=[0, 1])
+    times = race(
+        {
+            "near": partial(sweep, d=1e3, steps=4000),
+            "far": partial(sweep, d=1e9, steps=4000, eta=1e-10),
+            "ours": partial(sweep, d=1e5, steps=4000),
+            "sufficient": partial(sweep, d=1e5, steps=40, reduction="sufficient-components"),
+            "its start": partial(sweep, d=1e5, steps=0, reduction="sufficient-components"),
+        }
+    )
+    assert not times["far"].result.diverged.any()
+    np.testing.assert_allclose(sweep(d=1e5, steps=40).mass, times["sufficient"].result.mass, rtol=1e-4)
+    near, far, ours, theirs, start = (timed.seconds for timed in times.values())
+    report("folded rows, time at d = 1e9 over 1,000", far / near, "", at_most=1.2)
+    ours, theirs = ours / 8000, (theirs - start) / 80
+    detail = f"{1e6 * ours:.0f} against {1e6 * theirs:,.0f} µs a cell-step"
+    report("batch 256, d = 1e5, against sufficient components", theirs / ours, detail, 100)
+
+    online = partial(md.sweep, "gd", **gaussian, d=400, m=4, batch=1, eta=1e-5, steps=5000, seed=range(64))
+    times = race({"ours": online, "full": partial(online, engine="ambient")})
+    np.testing.assert_allclose(*(timed.result.mass.mean() for timed in times.values()), rtol=0.02)
+    ours, theirs = (timed.seconds / 64 / 5000 for timed in times.values())
+    detail = f"{1e6 * ours:.2f} against {1e6 * theirs:.1f} µs a cell-step"
+    report("batch 1, d = 400, 64 seeds, against the full matrix", theirs / ours, detail, 10)
+
+
+def teachers() -> None:
+    rates = np.geomspace(1e-4, 1e-2, 4096)
+    sweep = partial(md.sweep, "gd", lam=10, eta=rates, steps=5000, progress=False)
+    cases = {"rank 1": {}, "1e5 equal strengths": {"rank": 1e5}}
+    cases |= {f"{rank} strengths": {"rank": rank, "teacher_exponent": 1} for rank in (10, 100)}
+    runs = {name: partial(sweep, d=1e6, **settings) for name, settings in cases.items()}
+    times = race(runs | {"100 strengths, d = 1e12": partial(runs["100 strengths"], d=1e12)})
+    for name, timed in times.items():
+        detail = f"{1e9 * timed.seconds / len(rates) / 5000:.3g} ns a cell-step"
+        report(f"gd, {name}, in sweeps of rank 1", timed.seconds / times["rank 1"].seconds, detail)

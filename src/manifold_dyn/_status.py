@@ -9,10 +9,13 @@ import numpy as np
 
 FORMAT_VERSION = 1
 # Raised by each change to the values that a call computes; `_results/continuity.py` says what each one changed.
-NUMERICS_REVISION = 2
+NUMERICS_REVISION = 3
 DIVERGENCE_MASS = 1e12
 OFF_MANIFOLD = {"float64": 1e-8, "float32": 1e-3}  # the share of M at which a full matrix has departed
 OBSERVABLES = ("a", "b", "c", "mass", "loss", "alignment")
+BY_DIRECTION, DIRECTION = "a_by_direction", "direction"  # a variable, and its last dimension
+FOLDED = "folded-rows"  # a reduction that `auto` takes, but not as release 0.1 chose
+AS_FIRST_RELEASED = "auto-0.1"
 
 
 class Status(IntEnum):
@@ -42,6 +45,10 @@ def flag_attrs(codes: type[IntEnum]) -> dict[str, Any]:
 
 class Label(str):
     """What a result calls a user's own optimizer or schedule. It is never the name of a built-in one."""
+
+
+class Recorded(str):
+    """The `reduction` in a result's settings. It gives way where a changed setting puts the run beyond it."""
 
 
 def as_label(text: str, attrs: Mapping[str, Any], digests: str = "optimizers") -> str:

@@ -33,14 +33,17 @@ class Ambient:
 
     @property
     def cost(self) -> Cost:
-        d, m, n = self.form.d, self.form.m, self.form.batch
+        d, m, n, further = self.form.d, self.form.m, self.form.batch, self.form.rank - 1
         dense = d * d if self.rotated and self.form.classes else 0
-        gradient = 2 * d * m * (n or min(d, m)) + 6 * dense * m
+        gradient = 2 * d * m * (n or min(d, m)) + 6 * dense * m + further * d * (n or 2 * m)
         seconds = matrix_seconds(gradient + self.optimizer.traits.ambient_products * d * m * min(d, m), d * m)
         cost = Cost(
             seconds,
             d * m,
-            workspace=int(matrix_copies(self.optimizer.traits.memory) * d * m) + dense + 2 * n * m,
+            workspace=int(matrix_copies(self.optimizer.traits.memory) * d * m)
+            + dense
+            + 2 * n * m
+            + further * (6 * d + n),
             shared=n * d,
             latency=matrix_latency(self.optimizer.traits.ambient_products),
             alone=self.optimizer.traits.calls_out,
@@ -55,7 +58,7 @@ class Ambient:
         return {"start": draws.unscaled_start(seed, self.form), "frame": self.frame(seed)}
 
     def prepare(self, cell: Cell, shared: Shared) -> Problem:
-        return Problem(cell, place(cell, shared.spectrum, self.form.d, shared.frame))
+        return Problem(cell, place(cell, shared, self.form.d, self.form.rank, shared.frame))
 
     def mass(self, problem: Problem, weights: Matrix) -> Scalar:
         return objective.mass(problem.geometry, weights)

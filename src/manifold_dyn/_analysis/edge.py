@@ -5,43 +5,60 @@ It is read off a result's settings, so it serves stored results too. Weight deca
 
 import json
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from .._model.spectra import arrange
-from .._reduced.diagonal import AnySpectrum, ThreeCoordinates
+from .._errors import BadValue
+from .._model.spectra import Eigenvalues, arrange, classes_of, power_law
+from .._reduced.diagonal import AnySpectrum, Strengths, ThreeCoordinates
 from .._status import Label, as_label
 from ..algorithms import GD
 
 Values = Float[np.ndarray, "..."]
 
-_BLIND = (ThreeCoordinates.name, AnySpectrum.name)  # they lack the entry between w* and the spike
+_BLIND = (ThreeCoordinates.name, AnySpectrum.name, Strengths.name)  # they lack the entry between w* and the spike
 _TERMS_ADDED = 200  # of a power law's trace; an integral stands for the others
 _SPIKED, _SPECTRAL = "1/(4(1+λ))", "1/(4 q_top)"
+_SPIKED_OF_RANK, _SPECTRAL_OF_RANK = "1/(4(1+λ)κ₁)", "1/(4 q_top max qκ)"
+_TEACHING = ("rank", "teacher_exponent")  # a result has both or neither, unless a user gave one name another meaning
 _ROUNDING = {"float64": "1e-16", "float32": "1e-7"}
 
 
 def gd_edge(settings: Mapping[str, Any]) -> Values | None:
     """2 over the curvature at the optimum, for numbers that broadcast. None if the settings do not tell."""
+    spectrum = json.loads(settings.get("settings", "{}")).get("spectrum")
+    rank, decay = _teaching(settings)
     if "lam" in settings:
-        top = _spiked(settings["lam"], np.clip(settings.get("overlap", 0.0), -1, 1))
-    elif "exponent" in settings and "d" in settings:
-        top = _power_law(np.maximum(settings["d"], 3), settings["exponent"], settings.get("teacher", -1))
-    elif spectrum := json.loads(settings.get("settings", "{}")).get("spectrum"):
+        top = _spiked(settings["lam"], np.clip(settings.get("overlap", 0.0), -1, 1)) / _power_sum(rank, decay)
+    elif not spectrum and not ("exponent" in settings and "d" in settings):
+        return None
+    elif np.any(rank > 1):
+        numbers = settings.get("d", 0), settings.get("exponent", 0), settings.get("teacher", np.nan), rank, decay
+        top = np.vectorize(partial(_of_rank, spectrum), [float])(*numbers)
+    elif spectrum:
         top = _listed(spectrum, settings.get("teacher"))
     else:
-        return None
+        top = _power_law(np.maximum(settings["d"], 3), settings["exponent"], settings.get("teacher", -1))
     with np.errstate(divide="ignore"):
         return 1 / (4 * np.asarray(top, float))
 
 
 def edge_formula(settings: Mapping[str, Any]) -> str:
+    if np.any(_teaching(settings)[0] > 1):
+        return _SPIKED_OF_RANK if "lam" in settings else _SPECTRAL_OF_RANK
     if "lam" not in settings:
         return _SPECTRAL
     return "2/curvature" if np.any(settings.get("overlap", 0)) else _SPIKED
+
+
+def _teaching(settings: Mapping[str, Any]) -> tuple[Any, Any]:
+    if not all(name in settings for name in _TEACHING):
+        return 1, 0
+    return np.maximum(np.round(settings["rank"]), 1), settings["teacher_exponent"]
 
 
 def _spiked(lam: Values, overlap: Values) -> Values:
@@ -52,17 +69,40 @@ def _spiked(lam: Values, overlap: Values) -> Values:
     return np.where(overlap == 0, spike, (along + across) / 2 + np.hypot((along - across) / 2, mixed))
 
 
-def _power_law(d: Values, exponent: Values, teacher: Values) -> Values:
+def _power_sum(count: Values, exponent: Values) -> Values:
+    """Of i^-exponent, for i from 1 to the count."""
+    if np.all(count == 1):
+        return np.ones(())
     from scipy.special import boxcox
 
-    d, added = np.round(d), np.minimum(np.round(d), _TERMS_ADDED)
+    added = np.minimum(count, _TERMS_ADDED)
     total = sum(np.where(index <= added, float(index) ** -exponent, 0) for index in range(1, _TERMS_ADDED + 1))
-    total += (added + 0.5) ** (1 - exponent) * boxcox((d + 0.5) / (added + 0.5), 1 - exponent)
-    return d / total * np.where(np.round(teacher) % d == 0, 2.0**-exponent, 1)
+    return total + (added + 0.5) ** (1 - exponent) * boxcox((count + 0.5) / (added + 0.5), 1 - exponent)
+
+
+def _power_law(d: Values, exponent: Values, teacher: Values) -> Values:
+    d = np.round(d)
+    return d / _power_sum(d, exponent) * np.where(np.round(teacher) % d == 0, 2.0**-exponent, 1)
+
+
+def _of_rank(
+    spectrum: Mapping[str, list[float]] | None, d: float, exponent: float, teacher: float, rank: float, decay: float
+) -> float:
+    """The top eigenvalue off the teacher, times the largest share of one direction in the teacher's mass."""
+    eigenvalues = _eigenvalues(spectrum) if spectrum else power_law(max(3, round(d)), exponent)
+    try:
+        values, _, strengths = classes_of(eigenvalues, None if np.isnan(teacher) else round(teacher), int(rank), decay)
+    except (BadValue, IndexError):  # a picture asks beyond the ends of its axes
+        return np.nan
+    return values[1] * (values * strengths).max()
+
+
+def _eigenvalues(spectrum: Mapping[str, list[float]]) -> Eigenvalues:
+    return np.array(spectrum["eigenvalues"], float), np.array(spectrum["counts"], float)
 
 
 def _listed(spectrum: Mapping[str, list[float]], teacher: Values | None) -> Values:
-    values, counts = (np.array(spectrum[name], float) for name in ("eigenvalues", "counts"))
+    values, counts = _eigenvalues(spectrum)
     if teacher is None:
         return arrange((values, counts), None)[0][1]
     return np.where(np.round(teacher) % counts.sum() == 0, arrange((values, counts), 0)[0][1], values.max())
@@ -72,7 +112,7 @@ def blind_edges(result: xr.Dataset) -> xr.Variable:
     """The edge of GD's cells that cannot see it, and infinity for all others, over the axes that matter."""
     known, nowhere = result.attrs | dict(result.coords.variables), xr.Variable((), np.inf)
     numeric = ("lam", "overlap") if "lam" in known else ("d", "exponent", "teacher")
-    names = [name for name in ("algorithm", "reduction", *numeric) if name in known]
+    names = [name for name in ("algorithm", "reduction", *numeric, *_TEACHING) if name in known]
     if (
         "eta" not in known
         or names[:2] != ["algorithm", "reduction"]
@@ -119,11 +159,15 @@ def cells_beyond(result: xr.Dataset) -> int:
 
 def caution(settings: Mapping[str, Any], where: str = "") -> str:
     size = _ROUNDING[settings.get("dtype", "float64")]
-    formula = _SPIKED if settings["covariance"] == "spiked" else _SPECTRAL
+    is_spiked, remedy = settings["covariance"] == "spiked", f"perturbation={size} (--perturbation {size})"
+    formula = _SPIKED if is_spiked else _SPECTRAL
+    if any(name in settings for name in _TEACHING) and settings.get("rank") != 1:
+        formula = _SPIKED_OF_RANK if is_spiked else _SPECTRAL_OF_RANK
+        # A perturbation kicks the first direction, which under a spectrum need not have the lowest edge.
+        remedy = remedy if is_spiked else "engine='ambient' (--engine ambient)"
     if settings.get("weight_decay") != 0:
         formula += " of a run without weight decay"
     return (
         f"GD's rate is above the edge {formula}{where}, where the reduced recursion can "
-        f"stay aligned but a full matrix cannot rest at the optimum; perturbation={size} (--perturbation {size}) gives "
-        "the real outcome."
+        f"stay aligned but a full matrix cannot rest at the optimum; {remedy} gives the real outcome."
     )

@@ -39,7 +39,7 @@ class _FullSize:
         m = self.ambient.form.m
         return {
             "frame": self.ambient.frame(seed),
-            "span": draws.bulk_span(seed, d, m) if m + 2 < d else None,
+            "span": draws.bulk_span(seed, d, self.ambient.form),
             "turn": draws.haar(seed, "lift", m, min(d, m)).T,
         }
 

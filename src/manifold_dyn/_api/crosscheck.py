@@ -37,6 +37,8 @@ def crosscheck(
     study = read_study(algorithm, settings, stages=True, every=every, grid=None)
     if "engine" in study.axes or study.first.numerics.engine != "auto":
         raise BadValue(f"engine={settings['engine']!r} does not apply: a cross-check runs both")
+    if study.first.numerics.reduction != "auto" and not study.first.batch:
+        raise BadValue("reduction does not apply: a cross-check takes the one that covers the run")
     if study.first.batch:
         raise BadValue(
             f"batch={study.first.batch} cannot be cross-checked: sampled runs agree in distribution, not "
@@ -46,4 +48,6 @@ def crosscheck(
         return compare_grid(study, progress)
     if study.first.predicts_departure:
         raise BadValue("departure does not apply: the cross-check of one run measures it; simulate predicts it")
+    if study.first.records_directions:
+        raise BadValue("directions does not apply: the cross-check of one run compares the whole matrix")
     return compare_engines(study, progress)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._results.labelling import provenance
+from .._status import FOLDED
 from .._sweeps.devices import has_float64, local_machine
 from .._sweeps.runner import progress_bar
 from .._values import read_choice
@@ -62,9 +63,13 @@ _CHECKS = {
     "gd, tilted spike": _Check("gd", _SMALL | {"overlap": 0.4}, _AMBIENT),
     "specgd, perturbed plane": _Check("specgd", _SMALL | {"perturbation": 1e-3}, _AMBIENT),
     "gd, compressed rows": _Check("gd", _GAUSSIAN, _AMBIENT),
+    "specgd, teacher of rank 4": _Check("specgd", _SMALL | {"rank": 4, "teacher_exponent": 1}, _AMBIENT),
     # Sampling error, not rounding, sets these tolerances.
     "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 4000}, {"batch": None}, 0.05),
     "gd, sufficient components": _Check("gd", _SMALL | {"engine": "reduced", "batch": 4000}, {"batch": None}, 0.05),
+    "gd, folded rows": _Check(
+        "gd", _GAUSSIAN | {"reduction": FOLDED, "batch": 4000}, {"batch": None, "reduction": None}, 0.05
+    ),
 }
 _PRECISIONS = ("float64", "float32")
 _FLOAT32_TOLERANCE = 1e-3

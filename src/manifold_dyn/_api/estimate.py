@@ -7,10 +7,12 @@ from typing import NamedTuple, Unpack
 
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
+from .._files.text import as_path
 from .._planning.chunks import chunk_shape, read_chunk_cells
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
 from .._results.resume import check_output
+from .._results.sameness import as_begun
 from .._sweeps.grid import blocks
 from .._values import read_flag
 from .storage import Result
@@ -57,7 +59,8 @@ def estimate(
     given, reuse = reclaim(algorithm, settings, "reuse", reuse)
     plan = Plan(read_study(algorithm, given, stages=stages, every=every, grid=True))
     if output is not None:
-        check_output(plan, output, read_flag("overwrite", overwrite))
+        plan = as_begun(plan, as_path("output", output), read_flag("overwrite", overwrite))
+        check_output(plan, output, overwrite)
     reused = read_reuse(plan, reuse, output)
     reused_cells = reused.cells if reused else 0
     machine, chunk = plan.machine, chunk_shape(plan, read_chunk_cells(chunk_cells))

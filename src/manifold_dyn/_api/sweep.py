@@ -17,6 +17,7 @@ from .._planning.plan import Plan
 from .._results.labelling import count_failures, label, warn_of_failures
 from .._results.resume import check_output, fill_store
 from .._results.reuse import Reuse
+from .._results.sameness import as_begun
 from .._values import read_flag
 from .storage import Result, as_result
 
@@ -62,6 +63,7 @@ def sweep(
     overwrite, shard = read_flag("overwrite", overwrite), _read_shard(shard)
     chunk_cells = read_chunk_cells(chunk_cells)
     path = None if output is None else as_path("output", output)
+    plan = as_begun(plan, path, overwrite)
     reused = read_reuse(plan, reuse, path)
     if path is not None and is_store(path):
         result, failed = fill_store(plan, path, chunk_shape(plan, chunk_cells), overwrite, shard, progress, reused)

@@ -29,8 +29,9 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     """The d×m matrix W at the end of a run that kept its state, from either engine.
 
     Row 0 is along the teacher w*, and row 1 along the direction that b measures: the spike, or
-    what is left of it beside w*. Under a spectrum the other rows follow by falling eigenvalue. A
-    reduced run gives the matrix that the ambient engine would reach from the same `seed`.
+    what is left of it beside w*. The further directions of a teacher come next. Under a spectrum
+    the other rows follow by falling eigenvalue. A reduced run gives the matrix that the ambient
+    engine would reach from the same `seed`; on minibatches, one of the same distribution.
 
     Example:
         >>> w = md.weights(md.simulate("gd", d=30, lam=10, eta=1e-2, steps=100, keep_state=True))
@@ -47,7 +48,9 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
         return kept[0]
 
     # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
-    settings = {name: result.attrs.get(name, x) for name, x in settings_of(result).items() if name in model_specs()}
+    saved = settings_of(result)
+    names = *model_specs(), *(("rank", "teacher_exponent") if "teacher_exponent" in saved else ())
+    settings = {name: result.attrs.get(name, x) for name, x in saved.items() if name in names}
     settings |= {"times": None, "every": None, "departure": None, "eta": 1, "steps": 0}
     plan = Plan(read_study(GD(), settings, stages=False, every=None, grid=True), machine=host_machine())
     (_, experiment, route, job), reduction = plan.planned[0], plan.routes[0].reduction
@@ -57,9 +60,9 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     assert reduction is not None
     if isinstance(reduction, Planar):
         reduction = replace(reduction, dense=kept[0].ndim == 2)
-    span = draws.bulk_span(seed, d, m).astype(plan.dtype) if m + 2 < d else None
+    span = draws.bulk_span(seed, d, reduction.form) if route.has_sizes else None
     with numerics(plan.dtype, plan.machine):
-        shared: Any = job.shared(seed)._replace(span=span)
+        shared: Any = job.shared(seed)._replace(span=None if span is None else span.astype(plan.dtype))
         w = np.array(reduction.lift(shared, reduction.system(job.cell({}, ()), shared), kept, d))  # type: ignore[arg-type]
     # Roots leave out the start's factor on the right, which no step changes.
     return w if route.has_sizes else w @ draws.haar(seed, "start", m, d).T.astype(w.dtype)

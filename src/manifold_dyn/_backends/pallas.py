@@ -20,6 +20,7 @@ from jaxtyping import Array
 from .._integrate.lanes import Lanes
 from .._integrate.stepper import Stepper
 from .._model.cell import Shared, Spectrum
+from .._model.teacher import Teacher
 from .backend import Target, trace
 from .xla import Batched, Xla
 
@@ -47,7 +48,9 @@ class Pallas(Xla):
         target, lanes = self.target, Lanes(self.tile)
         cell = target.cells(self.tile * len(target.devices))
         column: Any = np.ones(classes, target.dtype)
-        shared = Shared(Spectrum(column, column) if classes else None)
+        form = self._program.dynamics.form
+        spectrum = Spectrum(column, column) if form.classes else None
+        shared = Shared(spectrum, teacher=Teacher(column, column, column) if form.strengths else None)
         carry = self.jitted("begin", lanes).eval_shape((cell, jax.ShapeDtypeStruct(cell.d.shape, bool)), shared, ())
         there = NamedSharding(Mesh(np.array(target.devices), ("cells",)), PartitionSpec())
         marks = jax.ShapeDtypeStruct((2,), np.int32, sharding=there)
@@ -55,11 +58,14 @@ class Pallas(Xla):
 
     def _padded(self, shared: Shared) -> Shared:
         """With copies of the last eigenvalue that stand for no direction."""
-        if shared.spectrum is None:
+        if not self._roots:
             return shared
-        eigenvalues, counts = shared.spectrum
-        more = (0, self._roots + 2 - len(counts))
-        return shared._replace(spectrum=Spectrum(jnp.pad(eigenvalues, more, "edge"), jnp.pad(counts, more)))
+
+        def padded(column: Array, mode: str = "constant") -> Array:
+            return jnp.pad(column, (0, self._roots + 2 - len(column)), mode)
+
+        spectrum = shared.spectrum and Spectrum(padded(shared.spectrum[0], "edge"), padded(shared.spectrum[1]))
+        return shared._replace(spectrum=spectrum, teacher=jax.tree.map(padded, shared.teacher))
 
     def _begin_on_device(self, lanes: Lanes) -> Batched:
         begin = super()._begin_on_device(lanes)

@@ -7,8 +7,9 @@ from typing import Any
 
 from .._errors import BadValue, unknown
 from .._experiment.keywords import all_specs
+from .._experiment.parts import Teaching
 from .._files.text import as_path, read_text
-from .._settings import Number
+from .._settings import Number, specs_of
 from .axes import axis_text
 
 _PATHS = ("output", "plot", "spectrum", "after", "reuse")
@@ -32,7 +33,8 @@ def read_config(name: str, keys: Collection[str]) -> dict[str, Any]:
             nested = "; keys stand at the top, under no [heading]" if isinstance(value, dict) else ""
             raise BadValue(f"{path}: {unknown('key', written, keys)}{nested}")
         if key in ("axes", "targets") and isinstance(value, dict):
-            for stray in (name for name in value if name.lower().replace("-", "_") in keys):
+            taken = set(keys) - specs_of(Teaching).keys()  # without a teacher's settings, their names are free
+            for stray in (name for name in value if name.lower().replace("-", "_") in taken):
                 raise BadValue(f"{path}: {stray} stands under [{key}]; settings must come before the first heading")
         if key in settings:
             raise BadValue(f"{path} sets {key} twice")

@@ -31,6 +31,7 @@ _SWITCHES = {
     "overwrite": "Replace outputs that exist.",
     "quiet": "Show no progress bar.",
 }
+_MOST_LISTED = 6  # of the values of a flag, in its help
 _SINGULAR = {"axes": "--axis", "targets": "--target"}
 _RECURSIONS = ", ".join(name for name, entry in BUILT_IN.items() if not isinstance(entry, Flow))
 _FLOWS = " or ".join(name for name, entry in BUILT_IN.items() if isinstance(entry, Flow))
@@ -50,7 +51,8 @@ def _flag(name: str) -> Decorator:
     if isinstance(spec, Flag | Option):
         return click.option(f"{names[0]}/--no-{names[0][2:]}", default=None, help=spec.help)
     if isinstance(spec, Choice):
-        return click.option(*names, metavar="|".join(spec.options), help=f"{spec.help} [default: {spec.default}]")
+        metavar = "|".join(spec.options) if len(spec.options) <= _MOST_LISTED else "NAME"
+        return click.option(*names, metavar=metavar, help=f"{spec.help} [default: {spec.default}]")
     if spec.by_name:
         return click.option(_SINGULAR[name], *names, name, multiple=True, metavar=spec.metavar, help=spec.help)
     return click.option(*names, metavar=spec.metavar, help=spec.help)
@@ -81,6 +83,8 @@ def keywords(algorithms: Iterable[str], given: dict[str, Any]) -> dict[str, Any]
     settings = read_config(files[0], ["algorithm", *(key for key in given if key not in _SWITCHES)]) if files else {}
     if given.get("start") is not None:
         settings.pop("rho0", None)
+    if given.get("engine") is not None:
+        settings.pop("reduction", None)
     for name in given.keys() & _SINGULAR.keys():
         given[name] = _with_entries(name, settings.get(name, {}), given[name]) if given[name] else None
     settings |= {name: value for name, value in given.items() if value is not None}

@@ -7,12 +7,15 @@ import xarray as xr
 from .._errors import BadValue
 from .._model.schedules import DECAYS
 from .._settings import Compound, Number, Spec, values_of
+from .._status import AS_FIRST_RELEASED, Recorded
 from ..algorithms import Algorithm
-from .covariances import Listed
+from .covariances import Listed, Spiked
 from .experiment import Study
 from .parts import GivenStart
 from .rate import settings_read_by
 from .ties import at_cell
+
+_MOST_DIRECTIONS = 1_000_000
 
 
 def check_together(study: Study) -> None:
@@ -47,6 +50,8 @@ def check_together(study: Study) -> None:
     if first.record_dim == "step" and study.table("steps").ndim:
         raise BadValue("every cannot go with several values of steps: record the longest run instead")
     _check_schedule(study)
+    _check_teaching(study)
+    _check_reduction(study)
 
 
 def _teacher_outside(teacher: int, d: int, cell: str) -> str:
@@ -76,6 +81,31 @@ def _check_schedule(study: Study) -> None:
             raise BadValue(f"warmup={found[1]} outlasts {end}={found[0]}{found[2]}, where the {label} decay ends")
         if schedule.floor is not None and (floor := study.values("floor").min()) < (least := DECAYS[label].least_floor):
             raise BadValue(f"floor={floor:g} is never reached by the {label} decay, which needs floor >= {least:g}")
+
+
+def _check_teaching(study: Study) -> None:
+    if study.first.teaching is None:
+        return
+    rank = study.table("rank")
+    if found := _below(study, study.table("d") - 2, rank):
+        raise BadValue(
+            f"rank={found[1]} has no room in d={found[0] + 2}{found[2]}: b and c each need a direction of their own, "
+            "so rank is at most d - 2"
+        )
+    if isinstance(study.first.covariance, Spiked) and ((rank > 1) & (study.table("overlap") != 0)).any():
+        raise BadValue("overlap is for a teacher of rank 1; several directions are all orthogonal to the spike")
+    if study.first.records_directions and rank.max() > _MOST_DIRECTIONS:
+        raise BadValue(f"directions records at most {_MOST_DIRECTIONS:,} of them, but rank={int(rank.max())}")
+
+
+def _check_reduction(study: Study) -> None:
+    """On an axis of engines it names the system of the reduced one."""
+    reduction, engines = study.first.numerics.reduction, study.values("engine").tolist()
+    if reduction in ("auto", AS_FIRST_RELEASED) or isinstance(reduction, Recorded):
+        return
+    if "reduced" in engines if reduction == "none" else engines == ["ambient"]:
+        engine = "reduced" if reduction == "none" else "ambient"
+        raise BadValue(f"reduction={reduction!r} cannot go with engine={engine!r}; either one is enough")
 
 
 def check_float32(study: Study, specs: Mapping[str, Spec]) -> None:

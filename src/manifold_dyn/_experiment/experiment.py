@@ -16,7 +16,7 @@ from ..algorithms._bound import own_numbers
 from ..algorithms._flow import Flow
 from .covariances import Listing, Spectral, Spiked
 from .goals import Goals
-from .parts import GivenStart, Levels, Numerics, Randomness, Sizes, Start, Steps, Times
+from .parts import GivenStart, Levels, Numerics, Randomness, Sizes, Start, Steps, Teaching, Times
 from .rate import Schedule
 
 
@@ -32,12 +32,31 @@ class Experiment:
     numerics: Numerics
     stages: bool
     schedule: Schedule | None = None
+    teaching: Teaching | None = None
     goals: Goals = Goals()
     recorded_from: float = 0  # the step or time at which a run that goes on from another begins its records
 
     @property
+    def recursion(self) -> Algorithm:
+        """For a flow, the one that tends to it."""
+        return self.algorithm.limit_of if isinstance(self.algorithm, Flow) else self.algorithm
+
+    @property
     def batch(self) -> int | None:
         return self.clock.batch if isinstance(self.clock, Steps) else None
+
+    @property
+    def rank(self) -> int:
+        return 1 if self.teaching is None else self.teaching.rank
+
+    @property
+    def teacher_exponent(self) -> float:
+        """0 at rank 1, where it changes nothing."""
+        return 0 if self.teaching is None or self.rank == 1 else self.teaching.teacher_exponent
+
+    @property
+    def records_directions(self) -> bool:
+        return self.teaching is not None and bool(self.teaching.directions)
 
     @property
     def predicts_departure(self) -> bool:
@@ -70,10 +89,12 @@ class Experiment:
 
     def cell(self) -> Cell:
         """The traced numbers. A setting that holds a column of values gives a column."""
-        shared = [part for part in self.parts().values() if part is not self.algorithm]
+        shared = [part for part in self.parts().values() if part is not self.algorithm and part is not self.teaching]
         numbers = {name: value for part in shared for name, value in values_of(part).items() if name in Cell._fields}
         if isinstance(self.start, GivenStart):
             numbers |= zip(("a0", "b0", "c0"), self.start.start, strict=True)
+        if self.rank > 1:
+            numbers |= {"rank": self.rank, "bulk": self.sizes.d - self.rank - 1}
         if self.schedule is not None and isinstance(self.clock, Steps):
             numbers["ramp"] = self.schedule.ramp(self.clock.steps)
         return Cell(**numbers | {"m": self.sizes.width}, own=own_numbers(self.algorithm), levels=self.goals.levels)
@@ -131,7 +152,8 @@ class Study:
     def keywords(self) -> dict[str, Any]:
         """With the axes, they give this study."""
         named = {"axes": dict(self.own), "targets": dict(self.first.goals.texts)}
-        return self.fixed() | dict(self.formulas) | {name: entries for name, entries in named.items() if entries}
+        fixed = {name: value for name, value in self.fixed().items() if (name, value) != ("reduction", "auto")}
+        return fixed | dict(self.formulas) | {name: entries for name, entries in named.items() if entries}
 
     def fixed(self) -> dict[str, Any]:
         """The settings that do not vary, with their defaults, and without those on which the algorithms differ."""

@@ -9,7 +9,7 @@ from .._settings import Compound, Number, Settings, Spec, specs_of
 from ..algorithms import Algorithm
 from ..algorithms._named import BUILT_IN
 from .covariances import covariance_kinds
-from .parts import DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Times
+from .parts import DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Teaching, Times
 from .rate import Schedule
 
 if TYPE_CHECKING:
@@ -33,6 +33,21 @@ Algorithms = OneAlgorithm | Iterable[OneAlgorithm] | Mapping[str, OneAlgorithm]
 Scalar = SupportsFloat | str
 Axis = Scalar | Sequence[SupportsFloat] | _ArrayLike
 Engine = Literal["auto", "reduced", "ambient"]
+ReductionName = Literal[
+    "auto",
+    "three-coordinates",
+    "strengths",
+    "spectrum",
+    "tilted-spike",
+    "perturbed-plane",
+    "perturbed-strengths",
+    "perturbed-spectrum",
+    "compressed-rows",
+    "sufficient-components",
+    "folded-rows",
+    "none",
+    "auto-0.1",
+]
 ShapeScale = Literal["width", "rms", "none"]
 OneSchedule = Literal["constant", "linear", "cosine", "exponential", "wsd"] | Callable[[Any], Any]
 N = TypeVar("N")  # one number or a formula for a run; for a sweep also an Axis
@@ -56,6 +71,8 @@ class Keywords(TypedDict, Generic[N], total=False):
     m: N | None
     overlap: N | None
     teacher: N | None
+    rank: N | None
+    teacher_exponent: N | None
     batch: N | None
     noise: N | None
     momentum: N | None
@@ -82,6 +99,8 @@ class Keywords(TypedDict, Generic[N], total=False):
     spectrum: Sequence[SupportsFloat] | _ArrayLike | Mapping[str, Axis] | str | os.PathLike[str] | None
     times: Axis | None
     departure: bool | None
+    directions: bool | None
+    reduction: ReductionName | None
     start: Sequence[SupportsFloat] | _ArrayLike | None
     axes: Mapping[str, N] | None
     targets: Mapping[str, str] | None
@@ -89,6 +108,9 @@ class Keywords(TypedDict, Generic[N], total=False):
 
 _OPTIONS = ("nesterov", "bias_correction", "coefficients", "shape_scale")
 TEXT_AXES = ("algorithm", "engine", "schedule", *_OPTIONS)
+# An experiment has such a part only if it is asked for. Until then a user may give its names another meaning.
+OPTIONAL_PARTS: dict[str, type[Settings]] = {"schedule": Schedule, "teaching": Teaching}
+OPTIONAL = tuple(name for part in OPTIONAL_PARTS.values() for name in specs_of(part))
 COVARIANCE = Compound("spiked, with --lam, or power-law, with --exponent. [default: spiked]", "NAME")
 AXES = Compound("An axis of your own, for formulas to read; may be repeated.", "NAME=X", by_name=True)
 TARGETS = Compound("Find the step from which it holds; may be repeated.", "NAME=CONDITION", by_name=True)
@@ -101,7 +123,7 @@ def model_specs() -> dict[str, Spec]:
 
 
 def users_specs(algorithms: Iterable[Settings]) -> dict[str, Spec]:
-    """Those that are no built-in algorithm's, nor a schedule's."""
+    """Those that are no built-in algorithm's, nor an optional part's."""
     ours = _our_specs()
     own = {name: spec for part in algorithms for name, spec in specs_of(part).items() if spec != ours.get(name)}
     return own | model_specs()
@@ -112,13 +134,15 @@ def all_specs(algorithms: Iterable[Settings] = ()) -> dict[str, Spec]:
 
     A user's setting keeps its name, and its place, if ours of that name is newer.
     """
-    theirs, newer = users_specs(algorithms), (*specs_of(Schedule), "targets", *_OPTIONS, "power")
+    theirs, newer = users_specs(algorithms), (*OPTIONAL, "targets", *_OPTIONS, "power")
     specs = _our_specs() | theirs
     return {name: specs[name] for name in Keywords.__annotations__ if name not in theirs or name not in newer} | theirs
 
 
 def _our_specs() -> dict[str, Spec]:
-    specs = {name: spec for part in (*BUILT_IN.values(), Schedule) for name, spec in specs_of(part).items()}
+    specs = {
+        name: spec for part in (*BUILT_IN.values(), *OPTIONAL_PARTS.values()) for name, spec in specs_of(part).items()
+    }
     return specs | {"axes": AXES, "targets": TARGETS}
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Self
 
 from .._settings import Compound, Number, Role, Settings, choice, compound, flag, number
+from .._status import AS_FIRST_RELEASED, FOLDED
 
 EVERY = Number("Record every n-th step, and the last.", 1, 2e9, whole=True)
 TIMES = Number("Times at which a flow is recorded.", 0, 1e12)
@@ -18,6 +19,16 @@ class Sizes(Settings):
     @property
     def width(self) -> int:
         return self.d if self.m is None else self.m
+
+
+class Teaching(Settings):
+    """An experiment has these only if one of them is given."""
+
+    rank: int = number("Directions of the teacher.", 1, 1e12, default=1, whole=True, role=Role.SHAPES)
+    teacher_exponent: float = number(
+        "The teacher's strengths fall as j^-teacher_exponent.", 0, 10, default=0, role=Role.SHAPES
+    )
+    directions: bool | None = flag("Record how far each direction of the teacher is learned.", default=None)
 
 
 class Start(Settings):
@@ -112,6 +123,15 @@ class Numerics(Settings):
         default="auto",
         others=("reduced", "ambient"),
         can_be_axis=True,
+    )
+    reduction: str = choice(
+        "The system that computes, by its name in a result.",
+        default="auto",
+        others=(
+            *("three-coordinates", "strengths", "spectrum", "tilted-spike"),
+            *("perturbed-plane", "perturbed-strengths", "perturbed-spectrum"),
+            *("compressed-rows", "sufficient-components", FOLDED, "none", AS_FIRST_RELEASED),
+        ),
     )
     dtype: str = choice("Working precision.", default="float64", others=("float32",))
     polar: str = choice(

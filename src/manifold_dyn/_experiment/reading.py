@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import BadType, BadValue, unknown
 from .._files.spectrum import read_spectrum
 from .._settings import Choice, Flag, Number, Option, Settings, Spec, specs_of, with_values
-from .._status import OBSERVABLES
+from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, Recorded
 from .._values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
@@ -20,8 +20,21 @@ from .consistency import check_float32, check_together
 from .covariances import Listed, Listing, Spectral, Spiked, covariance_kinds
 from .experiment import Experiment, Study
 from .goals import read_goals
-from .keywords import TARGETS, all_specs, users_specs
-from .parts import EVERY, START, TIMES, DrawnStart, GivenStart, Levels, Numerics, Randomness, Sizes, Steps, Times
+from .keywords import OPTIONAL_PARTS, TARGETS, all_specs, users_specs
+from .parts import (
+    EVERY,
+    START,
+    TIMES,
+    DrawnStart,
+    GivenStart,
+    Levels,
+    Numerics,
+    Randomness,
+    Sizes,
+    Steps,
+    Teaching,
+    Times,
+)
 from .rate import Schedule
 from .schedules import read_schedules
 from .ties import Ties, check_no_shared_dimension, is_formula, read_own_axes
@@ -52,7 +65,7 @@ def read_study(
     given = {name: value for name, value in {**settings, "every": every}.items() if value is not None}
     kinds = _kinds(given, specs, algorithms)
     given.pop("covariance", None)
-    taken = _taken_names(given, specs, algorithms)
+    taken = _taken_names(given, specs, algorithms, kinds)
     named, targets = given.pop("axes", None), given.pop("targets", None) if specs["targets"] is TARGETS else None
     own = read_own_axes(named, taken)
     check_no_shared_dimension(given | dict(named or {}))
@@ -120,11 +133,14 @@ def reclaim(algorithm: object, settings: Mapping[str, Any], name: str, value: An
     return {**settings, name: value}, None
 
 
-def _taken_names(given: Collection[str], specs: Collection[str], algorithms: Algorithms) -> list[str]:
-    """The setting of an algorithm that takes no part leaves its name free for an axis or a target."""
-    absent = {name for entry in BUILT_IN.values() for name in specs_of(entry)}
-    absent -= {*given, *(name for entry in algorithms.values() for name in specs_of(entry))}
-    return [*(name for name in specs if name not in absent), *TAKEN, *_IN_RESULTS]
+def _taken_names(
+    given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algorithms, kinds: Mapping[str, Any]
+) -> list[str]:
+    """The setting of an algorithm or a teacher that takes no part leaves its name free for an axis or a target."""
+    absent = {name for part in (*BUILT_IN.values(), Teaching) for name in specs_of(part)}
+    absent -= {*given, *(name for part in (*algorithms.values(), *kinds.values()) for name in specs_of(part))}
+    by_direction = (BY_DIRECTION, DIRECTION) if "teaching" in kinds else ()
+    return [*(name for name in specs if name not in absent), *TAKEN, *_IN_RESULTS, *by_direction]
 
 
 def _kinds(given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algorithms) -> dict[str, Any]:
@@ -139,13 +155,19 @@ def _kinds(given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algo
         "levels": Levels,
         "numerics": Numerics,
     }
-    users = [name for name, spec in specs_of(Schedule).items() if specs[name] is not spec]
-    asked = [name for name in specs_of(Schedule) if name in given and name not in users]
-    if asked and users:
-        raise BadValue(
-            f"{asked[0]} cannot go with your own setting {users[0]!r}, since schedules have one of that name"
-        )
-    return kinds | ({"schedule": Schedule} if asked and not is_flow else {})
+    for role, part in OPTIONAL_PARTS.items():
+        users = [name for name, spec in specs_of(part).items() if specs[name] is not spec]
+        asked = [name for name in specs_of(part) if name in given and name not in users]
+        if asked and users:
+            raise BadValue(
+                f"{asked[0]} cannot go with your own setting {users[0]!r}, since ours of that name comes with it"
+            )
+        if asked and not (is_flow and part is Schedule):
+            kinds[role] = part
+    exponent = given.get("teacher_exponent", 0) if "teaching" in kinds and "rank" not in given else 0
+    if not _changes_nothing("teacher_exponent", exponent, specs_of(Teaching)["teacher_exponent"]):
+        raise BadValue("teacher_exponent does not apply to a teacher of one direction; give a rank")
+    return kinds
 
 
 def _ties(
@@ -187,6 +209,8 @@ def _read(name: str, value: object, spec: Spec) -> Any:
     if isinstance(spec, Number):
         array = read_axis(name, value, spec)
         return array if array.ndim else array.item()
+    if isinstance(value, Recorded):
+        return value
     if isinstance(spec, Choice):
         several = spec.can_be_axis and isinstance(value, Iterable) and not isinstance(value, str)
         return read_choices(name, value, spec.options) if several else read_choice(name, value, spec.options)

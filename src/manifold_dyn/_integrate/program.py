@@ -28,6 +28,7 @@ class Cost(NamedTuple):
     classes: int = 0  # of the spectrum, if a step is such arithmetic on a vector of roots and sums over it
     latency: float = 30 * LAUNCH_SECONDS  # what an accelerator takes for those seconds, however few the cells
     alone: bool = False  # cells cannot share a vector
+    recorded: int = 0  # numbers at each mark, beside the observables
 
 
 class Program(Protocol):

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 from .frame import CANONICAL, Frame
 from .schedules import Course
+from .teacher import Teacher
 
 Scalar = Float[Array, ""]
 Step = Int32[Array, ""]
@@ -40,10 +41,17 @@ class Cell(NamedTuple):
     ramp: Any = None  # the Ramp of its schedule, if it has one
     levels: tuple[Number, ...] = ()  # the numbers in its targets
     last_step: Number = None  # if the cells of its job end at different steps
+    rank: Number = None  # of the teacher, if it is above 1
+    bulk: Number = None  # then d − rank − 1, which float32 could not work out
+
+    @property
+    def bulk_size(self) -> Number:
+        """The directions that c is the mean over."""
+        return self.d - 2 if self.bulk is None else self.bulk
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues of Q: the teacher's, the largest of the others, then the distinct remaining ones."""
+    """Eigenvalues of Q: w*'s, the largest off the teacher, those of the further w_j, then the distinct others."""
 
     eigenvalues: Float[Array, " classes"]
     counts: Float[Array, " classes"]
@@ -57,8 +65,9 @@ class Shared(NamedTuple):
     start: Drawn = None  # the random matrix that the start scales
     frame: Frame = CANONICAL
     # For a cross-check: the span of a Gaussian start's bulk, and the rotation that makes a lifted W dense.
-    span: Drawn = None  # (d − 2, m)
+    span: Drawn = None  # (d − head, m)
     turn: Drawn = None  # (min(d, m), m)
+    teacher: Teacher | None = None  # None at rank 1
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,18 @@ class Form:
     compensated: bool = False  # what rounding takes from a step is kept, and added to the next
     polar: str = "svd"
     course: Course | None = None  # of its schedule
+    rank: int = 1  # of the teacher
+    strengths: int = 0  # entries of the Teacher; 0 at rank 1
+
+    @property
+    def head(self) -> int:
+        """The rows of W along the teacher and the spike. Under the spiked covariance all others are alike."""
+        return self.rank + 1
+
+    @property
+    def roots(self) -> int:
+        """Of a reduction whose bulk is a vector, and else 0."""
+        return self.classes or self.strengths
 
 
 def scheduled(cell: Cell, form: Form, index: Step) -> tuple[Cell, Number]:

@@ -23,36 +23,41 @@ def haar(seed: int, stream: str, rows: int, columns: int) -> Float[np.ndarray, "
     return orthonormal * np.where(np.diagonal(triangle) < 0, -1, 1)
 
 
-def gaussian_factor(seed: int, d: int, m: int) -> Float[np.ndarray, "m+2 m"]:
-    """Rows 0 and 1 of a d×m matrix of standard normals, over the QR factor of the others (Bartlett)."""
-    generator = _generator(seed, "start")
-    normal = generator.standard_normal((m + 2, m))
-    diagonal = np.sqrt(generator.chisquare(d - 2 - np.arange(m)))
-    return np.vstack([normal[:2], np.triu(normal[2:], 1) + np.diag(diagonal)])
+def gaussian_factor(seed: int, d: int, form: Form) -> Float[np.ndarray, "head+m m"]:
+    """The head of a d×m matrix of standard normals, over the QR factor of its other rows (Bartlett)."""
+    generator, head, m = _generator(seed, "start"), form.head, form.m
+    normal = generator.standard_normal((head + m, m))
+    diagonal = np.sqrt(generator.chisquare(d - head - np.arange(m)))
+    return np.vstack([normal[:head], np.triu(normal[head:], 1) + np.diag(diagonal)])
 
 
-def bulk_span(seed: int, d: int, m: int) -> Float[np.ndarray, "d-2 m"]:
-    """The orthonormal columns that complete `gaussian_factor` to a matrix of standard normals."""
-    return haar(seed, "bulk", d - 2, m)
+def bulk_span(seed: int, d: int, form: Form) -> Float[np.ndarray, "d-head m"] | None:
+    """The orthonormal columns that complete `gaussian_factor` to a matrix of standard normals, if d has room."""
+    return haar(seed, "bulk", d - form.head, form.m) if form.head + form.m < d else None
 
 
 def unscaled_start(seed: int, form: Form) -> Float[np.ndarray, "d m"]:
     """Orthonormal rows, or standard normals."""
-    d, m = form.d, form.m
+    d, m, head = form.d, form.m, form.head
     if form.init != "gaussian":
         return haar(seed, "start", m, d).T
-    if d <= m + 2:
+    if d <= head + m:
         return _generator(seed, "start").standard_normal((d, m))
     # Drawn through its factor, so that a seed gives the same run on the full and the compressed matrix.
-    factor = gaussian_factor(seed, d, m)
-    return np.vstack([factor[:2], bulk_span(seed, d, m) @ factor[2:]])
+    factor = gaussian_factor(seed, d, form)
+    return np.vstack([factor[:head], bulk_span(seed, d, form) @ factor[head:]])
 
 
 def random_frame(seed: int, form: Form) -> Frame:
     if form.classes:
         return Frame(rotation=haar(seed, "frame", form.d, form.d))
-    # Under a spike only w* and v matter, so two reflections do it, at a cost linear in d. Each sends
-    # one axis in a uniformly random direction and keeps the axes before it.
-    normals = np.triu(_generator(seed, "frame").standard_normal((2, form.d)))
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True) - np.eye(2, form.d)
-    return Frame(mirrors=tuple(normals / np.linalg.norm(normals, axis=1, keepdims=True)))
+    # Under a spike only the teacher and v matter, so a reflection for each does it, at a cost linear in d. Each
+    # sends one axis in a uniformly random direction and keeps the axes before it.
+    normals = np.triu(_generator(seed, "frame").standard_normal((form.head, form.d)))
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True) - np.eye(form.head, form.d)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    if form.rank == 1:
+        return Frame(mirrors=tuple(normals))
+    # Their product in one piece, as in a blocked QR.
+    inverse = np.triu(normals @ normals.T, 1) + np.eye(form.head) / 2
+    return Frame(change=(normals.T, np.linalg.solve(inverse, normals)))

@@ -18,11 +18,18 @@ def mass(geometry: Geometry, w: Matrix) -> Scalar:
 def misfit(geometry: Geometry, w: Matrix) -> Scalar:
     """Tr((QE)²), as a sum of squares: the expanded form loses a small loss to cancellation."""
     root = geometry.covariance.root()
-    student, teacher = root.times(w), root.times(geometry.teacher)[:, 0]
-    energy = teacher @ teacher
-    along = teacher @ student / jnp.sqrt(energy)
-    across = student - jnp.outer(teacher / jnp.sqrt(energy), along)
-    return (along @ along - energy) ** 2 + 2 * jnp.sum((across @ along) ** 2) + gram_norm2(across)
+    student, teacher = root.times(w), root.times(geometry.teacher)
+    energy = jnp.sum(teacher**2, axis=0)
+    directions = teacher / jnp.sqrt(energy)
+    along = directions.T @ student
+    across = student - directions @ along
+    within = jnp.sum((along @ along.T - jnp.diag(energy)) ** 2)
+    return within + 2 * jnp.sum((across @ along.T) ** 2) + gram_norm2(across)
+
+
+def projected(columns: Float[Array, "d rank"], x: Matrix) -> Matrix:
+    """T TᵀX. One column takes no product of matrices."""
+    return jnp.outer(columns[:, 0], columns[:, 0] @ x) if columns.shape[1] == 1 else columns @ (columns.T @ x)
 
 
 def gram_norm2(x: Matrix) -> Scalar:
@@ -38,10 +45,10 @@ def population_loss(squared_misfit: Scalar, excess_mass: Scalar, noise: Number) 
 def population_gradient(geometry: Geometry, w: Matrix) -> Matrix:
     """(8 QEQ + 4 Tr(QE) Q) W, without forming Q or E."""
     qw = geometry.covariance.times(w)
-    q_teacher = geometry.covariance.times(geometry.teacher)[:, 0]
-    excess = jnp.sum(w * qw) - geometry.teacher[:, 0] @ q_teacher
+    q_teacher = geometry.covariance.times(geometry.teacher)
+    excess = jnp.sum(w * qw) - geometry.teacher.ravel() @ q_teacher.ravel()
     cubic = qw @ (w.T @ qw) if w.shape[0] > w.shape[1] else (qw @ w.T) @ qw
-    return 8 * (cubic - jnp.outer(q_teacher, q_teacher @ w)) + 4 * excess * qw
+    return 8 * (cubic - projected(q_teacher, w)) + 4 * excess * qw
 
 
 class Minibatch(NamedTuple):
@@ -67,12 +74,14 @@ def sampled_loss_and_gradient(
     """The mean of (f − y)² over inputs x = Q^½ z, and its gradient."""
     root, z = geometry.covariance.root(), minibatch.whitened
     projections = root.times(jnp.hstack([w, geometry.teacher])).T @ z
-    residual = residuals(projections, minibatch.label_noise, noise)
-    whitened = ((projections[:-1] * residual) @ z.T).T
+    residual = residuals(projections, geometry.rank, minibatch.label_noise, noise)
+    whitened = ((projections[: w.shape[1]] * residual) @ z.T).T
     return jnp.mean(residual**2), root.times(whitened) * (4 / residual.size)
 
 
-def residuals(projections: Float[Array, "m+1 n"], label_noise: Float[Array, " n"], noise: Number) -> Float[Array, " n"]:
-    """f − y, from each input's projections on the columns of W and, last, on the teacher."""
-    signs = jnp.ones(len(projections)).at[-1].set(-1)
+def residuals(
+    projections: Float[Array, "m+rank n"], rank: int, label_noise: Float[Array, " n"], noise: Number
+) -> Float[Array, " n"]:
+    """f − y, from each input's projections on the columns of W and, last, on the teacher's."""
+    signs = jnp.ones(len(projections)).at[-rank:].set(-1)
     return jnp.sum(signs[:, None] * projections**2, axis=0) - noise * label_noise

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from .cell import Cell, Number, Scalar
 from .geometry import Geometry, Matrix
 from .objective import gram_norm2, mass, misfit, population_loss
+from .teacher import teacher_rows
 
 
 class Observables(NamedTuple):
@@ -29,12 +30,12 @@ def error_scales(values: Observables, xp: Any) -> Observables:
 class Moments(NamedTuple):
     """Quantities that add up over the diagonal blocks of M."""
 
-    signal: Number = 0.0  # M along the teacher's direction
+    signal: Number = 0.0  # ⟨M, M*⟩ / ‖M*‖_F: at rank 1, M along w*
     spike: Number = 0.0
-    bulk: Number = 0.0  # the trace of M over the other d − 2 directions
+    bulk: Number = 0.0  # the trace of M over the other directions
     mass: Number = 0.0
-    teacher_mass: Number = 0.0  # w*ᵀQw*
-    teacher_norm2: Number = 0.0
+    teacher_mass: Number = 0.0  # Tr(QM*), of which each block knows the whole
+    teacher_norm2: Number = 0.0  # ‖M*‖_F
     misfit: Number = 0.0  # Tr((QE)²)
     norm2: Number = 0.0  # ‖M / scale‖²_F, scaled because the fourth power of a small start underflows
 
@@ -46,12 +47,12 @@ def safe_scale(trace: Scalar) -> Scalar:
 def matrix_moments(geometry: Geometry, w: Matrix, scale: Scalar) -> Moments:
     diagonal = jnp.sum(geometry.frame.to_canonical(w) ** 2, axis=1)
     return Moments(
-        signal=diagonal[0],
+        signal=jnp.sum(geometry.leans * teacher_rows(diagonal, geometry.rank)),
         spike=diagonal[1],
-        bulk=diagonal[2:].sum(),
+        bulk=diagonal[geometry.rank + 1 :].sum(),
         mass=mass(geometry, w),
         teacher_mass=mass(geometry, geometry.teacher),
-        teacher_norm2=jnp.sum(geometry.teacher**2),
+        teacher_norm2=jnp.sum(geometry.leans * geometry.teacher**2),
         misfit=misfit(geometry, w),
         norm2=gram_norm2(w / jnp.sqrt(scale)),
     )
@@ -61,7 +62,7 @@ def observables(moments: Moments, scale: Scalar, cell: Cell) -> Observables:
     return Observables(
         a=moments.signal / moments.teacher_norm2,
         b=moments.spike,
-        c=moments.bulk / (cell.d - 2),
+        c=moments.bulk / cell.bulk_size,
         mass=moments.mass,
         loss=population_loss(moments.misfit, moments.mass - moments.teacher_mass, cell.noise),
         alignment=moments.signal / scale / jnp.sqrt(safe_scale(moments.norm2)),

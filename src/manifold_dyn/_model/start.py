@@ -7,10 +7,10 @@ from .frame import Matrix
 from .geometry import Geometry
 
 
-def start_roots(cell: Cell, form: Form, trace: Number, teacher_norm2: Number = 1.0) -> tuple[Scalar, ...]:
+def start_roots(cell: Cell, form: Form, trace: Number, strength: Number = 1.0) -> tuple[Scalar, ...]:
     """The singular values of a Stiefel or a given start along the teacher, the spike and the bulk."""
     if form.init == "given":
-        return jnp.sqrt(cell.a0 * teacher_norm2), jnp.sqrt(cell.b0), jnp.sqrt(cell.c0)
+        return jnp.sqrt(cell.a0 * strength), jnp.sqrt(cell.b0), jnp.sqrt(cell.c0)
     return (jnp.sqrt(cell.rho0 / trace),) * 3
 
 
@@ -21,5 +21,6 @@ def gaussian_scale(cell: Cell) -> Scalar:
 def start_matrix(cell: Cell, form: Form, geometry: Geometry, unscaled: Matrix) -> Matrix:
     if form.init == "gaussian":
         return gaussian_scale(cell) * unscaled
-    signal, spike, bulk = start_roots(cell, form, geometry.covariance.trace(), jnp.sum(geometry.teacher**2))
-    return jnp.r_[signal, spike, jnp.full(form.d - 2, bulk)][:, None] * unscaled
+    signal, spike, bulk = start_roots(cell, form, geometry.covariance.trace(), jnp.sum(geometry.teacher**2, axis=0))
+    signal = jnp.broadcast_to(signal, geometry.rank)
+    return jnp.r_[signal[0], spike, signal[1:], jnp.full(form.d - form.head, bulk)][:, None] * unscaled

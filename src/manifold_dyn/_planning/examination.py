@@ -18,6 +18,7 @@ from .._model.cell import Cell, Form, Scalar, Shared, Spectrum
 from .._model.geometry import Matrix, place
 from .._reduced.departure import Linearised
 from .._reduced.dynamics import Reduced
+from .._reduced.folded import matrices_in
 from .._reduced.plane import Plane, Quad
 from .._reduced.reduction import Reduction
 from .._reduced.system import Block, Roots, System, Weights, joined
@@ -81,6 +82,20 @@ def for_forecast(reduction: Reduction, bound: Bound, shaped: Shaped) -> None:
         raise _refusal(shaped, "rule cannot be differentiated on a 2×2 block, which departure needs", error) from error
 
 
+def matrices_kept(algorithm: Algorithm, shaped: Shaped) -> int | None:
+    """Of W's shape, in the memory of its rule; None if that holds other arrays too."""
+    bound, dtype = Bound.of(algorithm), shaped.experiment.numerics.dtype
+    if (key := (bound, "matrices", shaped.form.m)) not in shaped.examined:
+        w = jax.ShapeDtypeStruct((shaped.form.m + 2, shaped.form.m), dtype)
+        try:
+            with numerics(dtype):
+                memory = jax.eval_shape(bound.fresh_memory, _blank_cell(shaped.experiment), (w,))
+        except Exception as error:
+            raise _refusal(shaped, "rule cannot take a step", error) from error
+        shaped.examined[key] = matrices_in(memory, w)
+    return shaped.examined[key]
+
+
 class _Misfit(Exception):
     """A step that traces, but cannot be taken."""
 
@@ -96,7 +111,7 @@ def _is_ours(algorithm: Algorithm) -> bool:
 
 def _blank_cell(experiment: Experiment) -> Cell:
     """Without what no algorithm sees, and what must not enter its digest."""
-    cell = experiment.cell()._replace(ramp=None, levels=())
+    cell = experiment.cell()._replace(ramp=None, levels=(), rank=None, bulk=None)
     return jax.tree.map(lambda _: jax.ShapeDtypeStruct((), experiment.numerics.dtype), cell)
 
 
@@ -142,13 +157,13 @@ def _rule_step(bound: Bound, reduction: Reduction, cell: Cell, x: Scalar) -> Any
     form, size = reduction.form, reduction.size
     parts: list[tuple[Block | Plane | Roots, Any]] = []
     if size.rows:
-        parts = [(Block(place(cell, None, size.rows)), jnp.full((size.rows, size.columns), x))]
+        parts = [(Block(place(cell, Shared(), size.rows)), jnp.full((size.rows, size.columns), x))]
     elif size.has_plane:
         parts = [(Plane(1.0, 1 + cell.lam, 1.0), Quad(*(x + entry for entry in range(4))))]
     else:
-        parts = [(Roots(1.0, 1.0, is_signal=1.0), x + 1), (Roots(1 + cell.lam, 1.0, is_spike=1.0), x + 2)]
+        parts = [(Roots(1.0, 1.0, share=1.0), x + 1), (Roots(1 + cell.lam, 1.0, is_spike=1.0), x + 2)]
     if size.roots:
-        bulk = jnp.full((form.classes - 2,) if form.classes else (), x)
+        bulk = jnp.full((form.roots - 2,) if form.roots else (), x)
         parts.append((Roots(jnp.ones_like(bulk), jnp.ones_like(bulk)), bulk))
     system, weights = System(tuple(part for part, _ in parts)), joined(entry for _, entry in parts)
 

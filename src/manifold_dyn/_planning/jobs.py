@@ -28,6 +28,7 @@ def make_job(experiment: Experiment, route: Route, spectra: Spectra, is_ragged: 
         fields = route.random_inputs(seed, experiment.sizes.d)
         if isinstance(experiment.covariance, Spectral):
             fields["spectrum"] = Spectrum._make(spectra.of(experiment))
+        fields["teacher"] = spectra.teacher(experiment)
         return Shared(**jax.tree.map(lambda x: x.astype(dtype), fields), seed=np.uint32(seed))
 
     varies = frozenset(name for part in experiment.parts().values() for name in traced_names(part))

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 
 from .._errors import BadValue
+from .._experiment.covariances import Spiked
 from .._experiment.experiment import Experiment
 from .._experiment.parts import Steps
 from .._integrate.lanes import Lanes
 from .._integrate.program import Cost
+from .._status import FOLDED
 from .._sweeps.allowance import host_memory
 from .._sweeps.devices import Machine, has_float64, tile_bytes
 
@@ -48,11 +50,15 @@ def check_history(experiment: Experiment, machine: Machine) -> None:
 
 def check_workspace(experiment: Experiment, engine: str, cost: Cost, machine: Machine) -> None:
     sizes, batch = experiment.sizes, experiment.batch
+    could_fold = batch and experiment.start.kind == "gaussian" and isinstance(experiment.covariance, Spiked)
+    other = (
+        f"reduction={FOLDED!r}, whose cost is free of d" if could_fold else "a setting that the reduced engine covers"
+    )
     require_memory(
         f"one run at d={sizes.d}, m={sizes.width}{f', batch={batch}' if batch else ''} on the {engine} engine",
         tile_bytes(cost, Lanes(2 if batch else 1), experiment.numerics.dtype),
         machine.memory,
-        "use smaller sizes, or a setting that the reduced engine covers",
+        f"use smaller sizes, or {other}",
     )
 
 

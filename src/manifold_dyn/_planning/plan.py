@@ -12,12 +12,13 @@ from .._experiment.covariances import Spectral
 from .._experiment.experiment import Experiment, Study
 from .._experiment.keywords import all_specs, number_spec
 from .._experiment.parts import Steps
+from .._experiment.ties import at_cell
 from .._integrate.summation import MOST_PLAIN_STEPS
 from .._model.stages import STAGE_NAMES
 from .._model.targets import FIRST
 from .._points import Point
 from .._settings import Number, Role, specs_of
-from .._status import OBSERVABLES, Pair, Status
+from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, Pair, Status
 from .._sweeps.devices import Machine, local_machine
 from .._sweeps.grid import Grid, Group
 from .._sweeps.job import Arrays, Job
@@ -97,6 +98,9 @@ class Plan:
         record = (len(self.groups[0].job.marks),) if first.record_dim else ()
         names = OBSERVABLES + (("sampled_loss",) if first.batch else ()) + self._probed
         variables = {name: Variable(self.dtype, record) for name in names}
+        if first.records_directions:
+            most = int(self.study.values("rank").max())
+            variables[BY_DIRECTION] = Variable(self.dtype, (*record, most), last_dim=DIRECTION)
         variables |= {"diverged": Variable("bool", record, False)}
         variables |= {"status": Variable("int8", record, int(Status.PENDING), Status)}
         variables |= {name: Variable("float64", ()) for name in STAGE_NAMES if first.stages}
@@ -166,10 +170,14 @@ class Plan:
         study = self.study
         if not study.axes:
             return []
-        corner = study.point(tuple(int(np.argmax(values != 0)) for values in study.axes.values()))
-        kinds = product(study.algorithms, study.values("engine"))
+        # Between them, these cells have every route that needs more splitting than another.
+        switched = {name: int(np.argmax(values != 0)) for name, values in study.axes.items()}
+        ranks = study.table("rank") if study.first.teaching else None
+        highest = switched if ranks is None else switched | at_cell(ranks == ranks.max(), study.axes)[0]
+        corners = map(study.point, {tuple(switched.values()), tuple(highest.values())})
         routes = [
-            self._router(self._shaped({**corner, "algorithm": label, "engine": engine})) for label, engine in kinds
+            self._router(self._shaped({**corner, "algorithm": label, "engine": engine}))
+            for corner, label, engine in product(corners, study.algorithms, study.values("engine"))
         ]
         shaping = {name for name, roles in self._roles.items() if roles != {Role.TRACED}} - {"seed"}
         if any(route.has_sizes for route in routes):

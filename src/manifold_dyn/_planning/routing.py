@@ -1,12 +1,12 @@
-"""Which system computes an experiment: the smallest exact reduction, or the full matrix."""
+"""The program that computes an experiment, on a reduction or on the full matrix."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._ambient.dynamics import Ambient
+from .._analysis.directions import Directions
 from .._errors import BadValue
-from .._experiment.covariances import Spiked
 from .._experiment.experiment import Experiment
 from .._experiment.keywords import number_spec
 from .._experiment.parts import Steps, Times
@@ -14,17 +14,15 @@ from .._integrate.program import Program
 from .._integrate.stepper import Stepper
 from .._integrate.summation import needs_compensation
 from .._model.cell import Form
-from .._reduced.compressed import Compressed
 from .._reduced.departure import Forecast, Linearised
-from .._reduced.diagonal import AnySpectrum, ThreeCoordinates
+from .._reduced.diagonal import OnRoots
 from .._reduced.dynamics import Reduced
-from .._reduced.minibatch import SufficientComponents
-from .._reduced.planar import Planar, PlanarSpectrum, Tilted
 from .._reduced.reduction import Reduction
-from ..algorithms import Algorithm
+from .._status import AS_FIRST_RELEASED, Recorded
 from ..algorithms._bound import Bound
 from ..algorithms._flow import Flow
 from . import examination
+from .coverage import fastest_reduction, named_reduction, smallest_reduction
 from .shaping import Shaped
 
 
@@ -57,43 +55,21 @@ Router = Callable[[Shaped], Route]
 
 
 def choose_route(shaped: Shaped) -> Route:
-    engine = shaped.experiment.numerics.engine
-    if engine == "ambient":
+    engine, name = shaped.experiment.numerics.engine, shaped.experiment.numerics.reduction
+    if engine == "ambient" or name == "none":
         return ambient_route(shaped)
-    reduction = smallest_reduction(shaped)
-    if isinstance(reduction, str):
-        if engine == "reduced":
-            raise BadValue(f"engine='reduced' does not cover this run: {reduction}; use engine='auto'")
-        return ambient_route(shaped)
-    if engine == "auto" and shaped.form.batch and not _sampling_reduced_saves_time(shaped.form):
-        return ambient_route(shaped)
-    return reduced_route(shaped, reduction)
-
-
-def smallest_reduction(shaped: Shaped) -> Reduction | str:
-    """The reduction that covers this experiment, or the reason why none does."""
-    experiment, form = shaped.experiment, shaped.form
-    recursion = Bound(_recursion(experiment))
-    if recursion.lacks_rule:
-        return recursion.lacks_rule
-    if form.batch:
-        return SufficientComponents(form)
-    sizeless = replace(form, d=0, m=0)
-    dense = isinstance(experiment.algorithm, Flow) or recursion.traits.needs_blocks
-    reduction: Reduction
-    if form.init == "gaussian":
-        if form.classes:
-            return "a Gaussian start reduces only under the spiked covariance, whose bulk is isotropic"
-        if form.m + 2 >= form.d:
-            return f"a Gaussian start reduces only if m + 2 < d, but m={form.m} and d={form.d}"
-        reduction = Compressed(replace(form, d=0))
-    elif isinstance(experiment.covariance, Spiked) and experiment.covariance.overlap:
-        reduction = Tilted(sizeless, dense)
-    elif form.perturbs:
-        reduction = (PlanarSpectrum if form.classes else Planar)(sizeless, dense)
-    else:
-        reduction = (AnySpectrum if form.classes else ThreeCoordinates)(sizeless)
-    return (isinstance(experiment.algorithm, Flow) and experiment.algorithm.refusal(reduction)) or reduction
+    if name not in ("auto", AS_FIRST_RELEASED):
+        named = named_reduction(shaped, name)
+        if isinstance(named, Reduction):
+            return reduced_route(shaped, named)
+        if not isinstance(name, Recorded):
+            raise BadValue(f"reduction={name!r} does not cover this run: {named}")
+    if engine == "auto":
+        reduction = fastest_reduction(shaped, may_fold=name != AS_FIRST_RELEASED)
+        return ambient_route(shaped) if reduction is None else reduced_route(shaped, reduction)
+    if isinstance(smallest := smallest_reduction(shaped), str):
+        raise BadValue(f"engine='reduced' does not cover this run: {smallest}; use engine='auto'")
+    return reduced_route(shaped, smallest)
 
 
 def reduced_route(shaped: Shaped, reduction: Reduction, small_step: float | None = None) -> Route:
@@ -101,12 +77,14 @@ def reduced_route(shaped: Shaped, reduction: Reduction, small_step: float | None
     experiment, algorithm = shaped.experiment, shaped.experiment.algorithm
     exactness = "in distribution" if reduction.form.batch else "path by path"
     notes: dict[str, Any] = {"engine": "reduced", "reduction": reduction.name, "exactness": exactness}
-    rule = examination.for_reduction(_recursion(experiment), shaped, reduction)
+    rule = examination.for_reduction(experiment.recursion, shaped, reduction)
     if isinstance(algorithm, Flow) and small_step is None:
         program, choices = algorithm.on_reduction(reduction, experiment.numerics.dtype)
-        return Route(_watching(program, experiment), rule, reduction, reduction.random_inputs, notes | choices)
+        return Route(
+            _watching(program, experiment, reduction), rule, reduction, reduction.random_inputs, notes | choices
+        )
     reduction = replace(reduction, form=_stepped(reduction.form, shaped, small_step))
-    program = _watching(Stepper(Reduced(rule, reduction)), experiment)
+    program = _watching(Stepper(Reduced(rule, reduction)), experiment, reduction)
     return Route(program, rule, reduction, reduction.random_inputs, notes, small_step)
 
 
@@ -114,8 +92,8 @@ def forecast_route(shaped: Shaped) -> Route:
     """To the departure of the unperturbed run, whichever engine computes the run itself."""
     shaped = shaped._replace(form=replace(shaped.form, perturbs=False))
     reduction = smallest_reduction(shaped)
-    if isinstance(reduction, Reduction) and not isinstance(reduction, ThreeCoordinates):
-        reduction = "it needs the population gradient, a Stiefel or given start, and overlap 0"
+    if isinstance(reduction, Reduction) and (not isinstance(reduction, OnRoots) or shaped.form.rank > 1):
+        reduction = "it needs the population gradient, a Stiefel or given start, overlap 0 and rank 1"
     if isinstance(reduction, str):
         raise BadValue(f"departure is predicted on roots, which this run does not have: {reduction}")
     route = reduced_route(shaped, reduction)
@@ -127,7 +105,7 @@ def forecast_route(shaped: Shaped) -> Route:
 def ambient_route(shaped: Shaped) -> Route:
     experiment, algorithm = shaped.experiment, shaped.experiment.algorithm
     small_step = algorithm.small_step(shaped.trace) if isinstance(algorithm, Flow) else None
-    optimizer = examination.for_matrix(_recursion(experiment), shaped)
+    optimizer = examination.for_matrix(experiment.recursion, shaped)
     dynamics = ambient_dynamics(shaped, optimizer, small_step)
     notes: dict[str, Any] = {
         "engine": "ambient",
@@ -141,7 +119,7 @@ def ambient_route(shaped: Shaped) -> Route:
     elif isinstance(algorithm, Flow):
         program, choices = algorithm.on_matrix(dynamics, experiment.numerics.dtype)
         notes |= choices
-    return Route(_watching(program, experiment), optimizer, None, dynamics.random_inputs, notes, small_step)
+    return Route(_watching(program, experiment, None), optimizer, None, dynamics.random_inputs, notes, small_step)
 
 
 def ambient_dynamics(shaped: Shaped, optimizer: Bound, small_step: float | None = None) -> Ambient:
@@ -152,13 +130,11 @@ def ambient_dynamics(shaped: Shaped, optimizer: Bound, small_step: float | None 
     return Ambient(optimizer, _stepped(form, shaped, small_step), rotated)
 
 
-def _watching(program: Any, experiment: Experiment) -> Program:
+def _watching(program: Any, experiment: Experiment, reduction: Reduction | None) -> Program:
+    if experiment.records_directions:
+        engine = program.dynamics if program.discrete else program.flow
+        program = replace(program, probe=Directions(engine, reduction, experiment.rank))
     return replace(program, stages=experiment.stages, targets=experiment.goals.targets)
-
-
-def _recursion(experiment: Experiment) -> Algorithm:
-    algorithm = experiment.algorithm
-    return algorithm.limit_of if isinstance(algorithm, Flow) else algorithm
 
 
 def _stepped(form: Form, shaped: Shaped, small_step: float | None) -> Form:
@@ -172,15 +148,3 @@ def _stepped(form: Form, shaped: Shaped, small_step: float | None) -> Form:
                 f"times up to {clock.recorded[-1]:g} need over 2e9 steps of flow_step={small_step:g} on the full matrix"
             )
     return replace(form, compensated=shaped.compensates and needs_compensation(dtype, steps))
-
-
-def _sampling_reduced_saves_time(form: Form) -> bool:
-    """By a count of operations in d, m and the batch alone, so that a cell takes the same route in every sweep.
-
-    The answer sets the path of a seed, so these weights are not to be tuned.
-    """
-    d, m, n, k = form.d, form.m, form.batch, min(form.d, form.m + 1)
-    either_way, draw = 200_000 + 100 * d * m, 200  # in multiplications
-    reduced = 2 * d * m * min(d, m) + (3 * n + 14 * d) * k * k + draw * (n + d) * k
-    direct = 2 * d * m * n + draw * n * d
-    return either_way + reduced < 0.7 * (either_way + direct)

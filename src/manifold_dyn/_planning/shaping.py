@@ -11,7 +11,8 @@ from .._experiment.experiment import Experiment
 from .._experiment.keywords import number_spec
 from .._experiment.parts import Steps
 from .._model.cell import Form
-from .._model.spectra import Eigenvalues, arrange
+from .._model.spectra import Classes, Eigenvalues, beside_a_spike, classes_of
+from .._model.teacher import Teacher
 from .._sweeps.allowance import host_memory
 from .._sweeps.devices import Machine
 from .courses import course_of
@@ -31,33 +32,55 @@ class Shaped(NamedTuple):
 
 
 class Spectra:
-    """The arranged eigenvalues of the latest few covariances, since one can be large."""
+    """The arranged eigenvalues and strengths of the latest few experiments, since they can be many."""
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, Eigenvalues] = {}
+        self._kept: dict[Hashable, Classes] = {}
 
     def of(self, experiment: Experiment) -> Eigenvalues:
+        return self._classes(experiment)[:2]
+
+    def teacher(self, experiment: Experiment) -> Teacher | None:
+        if experiment.rank == 1:
+            return None
+        _, counts, strengths = self._classes(experiment)
+        leans = strengths / strengths.max()
+        return Teacher._make((strengths, leans / np.sqrt(counts @ leans**2), counts))
+
+    def _classes(self, experiment: Experiment) -> Classes:
         covariance = experiment.covariance
-        assert isinstance(covariance, Spectral)
-        key = covariance.key(experiment)
-        found = self._kept.get(key)
+        spectrum = covariance.key(experiment) if isinstance(covariance, Spectral) else None
+        found = self._kept.get(key := (spectrum, experiment.rank, experiment.teacher_exponent))
         if found is None:
-            found = _build(covariance, experiment)
+            found = _build(experiment)
             self._kept = dict([*self._kept.items(), (key, found)][-_SPECTRA_KEPT:])  # one swap, as threads share it
         return found
 
 
-def _build(covariance: Spectral, experiment: Experiment) -> Eigenvalues:
-    size, dtype = covariance.size(experiment), experiment.numerics.dtype
-    require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d")
-    values, counts = arrange(covariance.build(experiment), covariance.teacher)
+def _build(experiment: Experiment) -> Classes:
+    covariance, rank, exponent = experiment.covariance, experiment.rank, experiment.teacher_exponent
+    if exponent:
+        advice = "lower rank, or make them equal with teacher_exponent=0"
+        require_memory(f"a teacher of {rank:,} strengths", _SPECTRUM_BYTES * rank, host_memory(), advice)
+    if isinstance(covariance, Spiked):
+        found = classes_of(beside_a_spike(rank), None, rank, exponent)
+    else:
+        size = covariance.size(experiment)
+        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d")
+        found = classes_of(covariance.build(experiment), covariance.teacher, rank, exponent)
+    dtype, values = experiment.numerics.dtype, found.eigenvalues
     least, most = np.finfo(dtype).tiny ** 0.5, number_spec("lam").high
     if values[0] < least or values.max() > most:
         raise BadValue(
             f"the spectrum runs from {values.max():g} down to the teacher's {values[0]:g}; in {dtype} "
             f"these must lie between {least:.0e} and {most:g}"
         )
-    return values, counts
+    if (weakest := found.strengths[found.strengths > 0].min()) < least:
+        raise BadValue(
+            f"the teacher's weakest direction has a strength of {weakest:.1e}, and {dtype} needs {least:.0e}; "
+            "lower rank or teacher_exponent"
+        )
+    return found
 
 
 def shape(
@@ -69,6 +92,7 @@ def shape(
     else:
         values, counts = spectra.of(experiment)
         classes, trace = len(values), float(values @ counts)
+    teacher = spectra.teacher(experiment)
     form = Form(
         d=sizes.d,
         m=sizes.width,
@@ -79,5 +103,7 @@ def shape(
         perturbs=isinstance(clock, Steps) and clock.perturbation != 0,
         polar=polar if polar != "auto" else "svd" if machine.platform == "cpu" else "matmul",
         course=course_of(experiment, examined),
+        rank=experiment.rank,
+        strengths=0 if teacher is None else len(teacher.counts),
     )
     return Shaped(label, experiment, form, max(trace, sizes.d), examined)

@@ -17,19 +17,21 @@ class Compressed(Reduction):
 
     @property
     def size(self) -> Size:
-        return Size(rows=self.form.m + 2, columns=self.form.m)
+        return Size(rows=self.form.head + self.form.m, columns=self.form.m)
 
     def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
-        return {"start": gaussian_factor(seed, d, self.form.m)}
+        return {"start": gaussian_factor(seed, d, self.form)}
 
     def system(self, cell: Cell, shared: Shared) -> System:
-        return System((Block(place(cell, None, self.form.m + 2)),))
+        return System((Block(place(cell, shared, self.size.rows, self.form.rank)),))
 
     def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         return (gaussian_scale(cell) * shared.start,)
 
     def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
-        return jnp.vstack([weights[0][:2], shared.span @ weights[0][2:]])
+        head = self.form.head
+        return jnp.vstack([weights[0][:head], shared.span @ weights[0][head : head + self.form.m]])
 
     def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
-        return (jnp.vstack([w[:2], (w[2:].T @ shared.span).T]),)
+        head = self.form.head
+        return (jnp.vstack([w[:head], (w[head:].T @ shared.span).T]),)

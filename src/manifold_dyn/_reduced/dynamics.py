@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._integrate.dynamics import Sample, State
+from .._integrate.dynamics import State
 from .._integrate.program import LAUNCH_SECONDS, Cost, gram_cost, matrix_copies, matrix_latency, matrix_seconds
 from .._integrate.summation import add, compensated_add, nothing_lost
 from .._model.cell import Cell, Form, Number, Scalar, Shared, Step, kick, scheduled
 from .._model.observables import Observables
 from .._status import DIVERGENCE_MASS
 from .._traits import Traits
-from . import minibatch as sufficient
-from .minibatch import Components
+from .minibatch import Sampled
 from .reduction import Reduction
 from .system import Roots, System, Weights, joined
 from .update import Update
@@ -61,7 +60,7 @@ class Reduced:
         n, entries = self.reduction.form.batch, rows * columns
         numbers, copies = self.reduction.size.numbers, matrix_copies(self.rule.traits.memory)
         if not rows:
-            traits, classes = self.rule.traits, self.reduction.form.classes
+            traits, classes = self.rule.traits, self.form.roots
             is_arithmetic = traits.is_arithmetic and (self.form.course is None or self.form.course.is_arithmetic)
             scalar = not classes and is_arithmetic
             seconds = traits.work * ((4e-9 if has_plane else 1e-9) if scalar else 1e-7 + 3e-9 * roots)
@@ -75,21 +74,28 @@ class Reduced:
                 alone=traits.calls_out,
             )
         products = (2 + self.rule.traits.reduced_products) * entries * min(rows, columns)
-        k = min(rows, columns + 1) if n else 0
-        seconds = matrix_seconds(products + (3 * n + 14 * rows) * k * k, entries)
+        k = self._sampler.components if n else 0
+        taught = max(0, self.form.rank - 1) * rows  # entries of the further directions
+        seconds = matrix_seconds(products + (3 * n + 14 * rows) * k * k + 2 * taught * columns, entries)
         cost = Cost(
             seconds,
             numbers,
-            workspace=int(copies * numbers) + 2 * n * k,
+            workspace=int(copies * numbers) + 2 * n * k + 6 * taught,
             shared=(n + rows) * k,
             latency=matrix_latency(self.rule.traits.reduced_products),
             alone=self.rule.traits.calls_out,
         )
+        cost = self._sampler.adjusted(cost) if n else cost
         return gram_cost(cost, rows, columns) if self.rule.traits.keeps_grams else cost
 
     @property
     def form(self) -> Form:
         return self.reduction.form
+
+    @property
+    def _sampler(self) -> Sampled:
+        assert isinstance(self.reduction, Sampled)
+        return self.reduction
 
     @property
     def _in_steps(self) -> bool:
@@ -111,16 +117,16 @@ class Reduced:
     def mass_limit(self, problem: Problem) -> Number:
         return DIVERGENCE_MASS * problem.target
 
-    def draw(self, key: PRNGKeyArray) -> Components:
-        return sufficient.draw_components(key, self.reduction.form)
+    def draw(self, key: PRNGKeyArray) -> Any:
+        return self._sampler.draw(key)
 
-    def start(self, problem: Problem, shared: Shared, minibatch: Components | None) -> State:
+    def start(self, problem: Problem, shared: Shared, minibatch: Any) -> State:
         weights = self.reduction.start(problem.cell, shared, problem.system)
         if self._in_steps:
             weights = tuple(_snap(w / problem.cell.eta) for w in weights)
         memory = jax.tree.map(jnp.asarray, self.rule.fresh_memory(problem.cell, weights))
         lost = nothing_lost(weights, self.reduction.form)
-        return _arrive(problem, weights, memory, lost, minibatch)
+        return self._arrive(problem, weights, memory, lost, minibatch)
 
     def update(self, problem: Problem, state: State, index: Step) -> Update:
         cell, factor = scheduled(problem.cell, self.form, index)
@@ -133,7 +139,7 @@ class Reduced:
         rate, unit = (factor, problem.cell.eta) if self._in_steps else (cell.eta, 1.0)
         return Update(state.weights, rate, gradient, problem.system, cell, self.form, unit)
 
-    def step(self, problem: Problem, state: State, minibatch: Components | None, index: Step) -> State:
+    def step(self, problem: Problem, state: State, minibatch: Any, index: Step) -> State:
         update, system, form, weights = self.update(problem, state, index), problem.system, self.form, state.weights
         (step, memory), cell = self.rule.step(update, state.memory), update._cell
         decay = cell.eta * cell.weight_decay
@@ -148,7 +154,7 @@ class Reduced:
             change = tuple(kick(cell, index) * x for x in system.swapped(weights))
             head, head_lost = add(weights[: len(change)], change, lost[: len(change)])
             weights, lost = head + weights[len(change) :], head_lost + lost[len(change) :]
-        return _arrive(problem, weights, memory, lost, minibatch)
+        return self._arrive(problem, weights, memory, lost, minibatch)
 
     def weights(self, problem: Problem, state: State) -> Weights:
         """The weights of a state, in the units of W."""
@@ -166,21 +172,16 @@ class Reduced:
         moments = problem.system.moments(state.weights, 1.0)
         return moments.signal**2, moments.norm2
 
+    def _arrive(self, problem: Problem, weights: Weights, memory: Any, lost: Any, minibatch: Any) -> State:
+        state = State(weights, problem.system.mass(weights), memory, lost=lost)
+        return state if minibatch is None else self._sampler.sampled(problem.cell, problem.system, state, minibatch)
+
 
 def _landed(system: System, weights: Weights, step: Weights, share: Scalar) -> Weights:
     return joined(
         jnp.where(jnp.abs(w) < share * jnp.abs(x), 0, w) if isinstance(part, Roots) else w
         for part, w, x in system.each(weights, step)
     )
-
-
-def _arrive(problem: Problem, weights: Weights, memory: Any, lost: Any, minibatch: Components | None) -> State:
-    state = State(weights, problem.system.mass(weights), memory, lost=lost)
-    if minibatch is None:
-        return state
-    geometry = sufficient.geometry_of(problem.system)
-    loss, gradient = sufficient.loss_and_gradient(geometry, weights[0], minibatch, problem.cell.noise)
-    return state._replace(sample=Sample(loss, gradient))
 
 
 def _snap(x: Float[Array, "..."]) -> Float[Array, "..."]:

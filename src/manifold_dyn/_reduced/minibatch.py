@@ -1,16 +1,19 @@
-"""Fresh minibatches from the m + 1 components of x that the residuals depend on.
+"""Fresh minibatches from the m + rank components of x that the residuals depend on.
 
 Write Q^½[W, w*] = U R with orthonormal U, and a whitened input as z = Uζ + z⊥. The residuals depend
 on ζ alone. Given ζ, the part of the gradient along z⊥ is a sum of independent Gaussians, which is
 drawn in one piece. The gradient has the same distribution as a directly sampled one.
 """
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._integrate.dynamics import Sample, State
+from .._integrate.program import Cost
 from .._model.cell import Cell, Form, Number, Scalar, Shared
 from .._model.draws import unscaled_start
 from .._model.geometry import Geometry, Matrix, place
@@ -20,31 +23,51 @@ from .reduction import Reduction, Size
 from .system import Block, System, Weights
 
 
+class Sampled(Reduction):
+    """One dense block, whose gradient has the distribution of that on a fresh minibatch."""
+
+    @property
+    @abstractmethod
+    def components(self) -> int:
+        """That are drawn of each sample."""
+
+    @abstractmethod
+    def draw(self, key: PRNGKeyArray) -> Any:
+        """Standard normals, which cells of any settings can share."""
+
+    @abstractmethod
+    def sampled(self, cell: Cell, system: System, state: State, drawn: Any) -> State:
+        """The state, with the loss and the gradient at its weights."""
+
+    def adjusted(self, cost: Cost) -> Cost:
+        return cost
+
+
 class Components(NamedTuple):
-    inside: Float[Array, "k n"]  # ζ, with k = min(d, m + 1)
+    inside: Float[Array, "k n"]  # ζ, with k = min(d, m + rank)
     outside: Float[Array, "d k"]
     label_noise: Float[Array, " n"]
 
 
 def draw_components(key: PRNGKeyArray, form: Form) -> Components:
-    k = min(form.d, form.m + 1)
+    k = min(form.d, form.m + form.rank)
     shapes = (k, form.batch), (form.d, min(form.batch, k)), (form.batch,)
     return Components(*map(jax.random.normal, jax.random.split(key, 3), shapes))
 
 
 def loss_and_gradient(geometry: Geometry, w: Matrix, drawn: Components, noise: Number) -> tuple[Scalar, Matrix]:
-    root, (k, n) = geometry.covariance.root(), drawn.inside.shape
+    root, n = geometry.covariance.root(), len(drawn.label_noise)
     span, triangle = jnp.linalg.qr(root.times(jnp.hstack([w, geometry.teacher])))
-    residual = residuals(triangle.T @ drawn.inside, drawn.label_noise, noise)
+    residual = residuals(triangle.T @ drawn.inside, geometry.rank, drawn.label_noise, noise)
     weighted = drawn.inside * residual
-    outside = drawn.outside @ _gram_factor(weighted, well_conditioned=n >= 4 * k)
+    outside = drawn.outside @ gram_factor(weighted)
     whitened = outside + span @ (drawn.inside @ weighted.T - span.T @ outside)
-    return jnp.mean(residual**2), root.times(whitened @ triangle[:, :-1]) * (4 / n)
+    return jnp.mean(residual**2), root.times(whitened @ triangle[:, : w.shape[1]]) * (4 / n)
 
 
-def _gram_factor(x: Float[Array, "k n"], well_conditioned: bool) -> Float[Array, "min(n,k) k"]:
+def gram_factor(x: Float[Array, "k n"]) -> Float[Array, "min(n,k) k"]:
     """An upper triangle R with RᵀR = X Xᵀ."""
-    if not well_conditioned:
+    if x.shape[1] < 4 * len(x):  # so few samples can be ill-conditioned
         return jnp.linalg.qr(x.T, mode="r")
     # Cholesky is several times faster. The shift, one rounding error of the trace, keeps it defined
     # when few samples carry the residual; the scale keeps the squares within range.
@@ -55,7 +78,7 @@ def _gram_factor(x: Float[Array, "k n"], well_conditioned: bool) -> Float[Array,
     return scale * jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)), upper=True)
 
 
-class SufficientComponents(Reduction):
+class SufficientComponents(Sampled):
     """The noise fills every direction, so the state stays d×m. The saving is in the minibatch."""
 
     name = "sufficient-components"
@@ -64,11 +87,22 @@ class SufficientComponents(Reduction):
     def size(self) -> Size:
         return Size(rows=self.form.d, columns=self.form.m)
 
+    @property
+    def components(self) -> int:
+        return min(self.form.d, self.form.m + self.form.rank)
+
+    def draw(self, key: PRNGKeyArray) -> Components:
+        return draw_components(key, self.form)
+
+    def sampled(self, cell: Cell, system: System, state: State, drawn: Components) -> State:
+        found = loss_and_gradient(geometry_of(system), state.weights[0], drawn, cell.noise)
+        return state._replace(sample=Sample(*found))
+
     def random_inputs(self, seed: int, d: int) -> dict[str, Any]:
         return {"start": unscaled_start(seed, self.form)}
 
     def system(self, cell: Cell, shared: Shared) -> System:
-        return System((Block(place(cell, shared.spectrum, self.form.d)),))
+        return System((Block(place(cell, shared, self.form.d, self.form.rank)),))
 
     def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         return (start_matrix(cell, self.form, geometry_of(system), shared.start),)

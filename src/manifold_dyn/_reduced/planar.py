@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from .._model.cell import Cell, Shared, Spectrum
 from .._model.geometry import Matrix, place
-from .._model.start import start_roots
-from .diagonal import bulk_diagonal, bulk_roots
+from .diagonal import bulk_diagonal, bulk_roots, first_roots, first_strength, leading_eigenvalues, other_roots
 from .plane import Plane, Quad
 from .reduction import Reduction, Size
 from .system import Block, Roots, System, Weights
@@ -24,40 +23,46 @@ class Planar(Reduction):
 
     @property
     def size(self) -> Size:
-        roots = self.form.classes - 2 if self.form.classes else 1
+        roots = self.form.roots - 2 if self.form.roots else 1
         return Size(roots, rows=2, columns=2) if self.dense else Size(roots, has_plane=True)
 
     def system(self, cell: Cell, shared: Shared) -> System:
-        spectrum = shared.spectrum
-        plane = self._plane(cell, spectrum)
-        if spectrum is None:
-            bulk = Roots(1.0, cell.d - 2, teacher_mass=plane.teacher_mass)
-        else:
-            bulk, spectrum = Roots(*(x[2:] for x in spectrum)), Spectrum(*(x[:2] for x in spectrum))
-        return System((Block(place(cell, spectrum, 2)) if self.dense else plane, bulk))
+        plane = self._plane(cell, shared)
+        bulk = other_roots(cell, shared)._replace(teacher_mass=plane.teacher_mass)
+        if not self.dense:
+            return System((plane, bulk))
+        leading = shared.spectrum and Spectrum(*(x[:2] for x in shared.spectrum))
+        return System((Block(place(cell, Shared(leading), 2)), bulk))
 
     def start(self, cell: Cell, shared: Shared, system: System) -> Weights:
         spectrum, bulk = shared.spectrum, system.parts[1]
         assert isinstance(bulk, Roots)
         trace = cell.d + cell.lam if spectrum is None else spectrum.eigenvalues @ spectrum.counts
-        signal, spike, root = start_roots(cell, self.form, trace, self._plane(cell, spectrum).teacher_norm2)
+        signal, spike, roots = first_roots(cell, shared, self, trace, jnp.ones_like(bulk.multiplicity))
         zero = jnp.zeros_like(signal)
-        return self._weights(system, Quad(signal, zero, zero, spike), root * jnp.ones_like(bulk.multiplicity))
+        return self._weights(system, Quad(signal, zero, zero, spike), roots)
 
     def lift(self, shared: Shared, system: System, weights: Weights, d: int) -> Matrix:
-        (part, block), (bulk, roots) = system.each(weights)
-        block = block if self.dense else jnp.stack(part.to_canonical(block)).reshape(2, 2)
-        return block_diag(block, jnp.diag(bulk_diagonal(bulk, roots, d)))
+        return block_diag(self._block(system, weights), jnp.diag(_others(system, weights, d)))
+
+    def diagonal(self, system: System, weights: Weights, rows: int) -> Float[Array, " rows"]:
+        plane = jnp.sum(self._block(system, weights) ** 2, axis=1)
+        return jnp.r_[plane, _others(system, weights, rows) ** 2]
 
     def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
         bulk = system.parts[1]
         assert isinstance(bulk, Roots)
-        return self._weights(system, Quad(*jnp.linalg.qr(w[:2].T, mode="r").T.ravel()), bulk_roots(bulk, w))
+        block = Quad(*jnp.linalg.qr(w[:2].T, mode="r").T.ravel())
+        return self._weights(system, block, bulk_roots(bulk, jnp.sum(w[2:] ** 2, axis=1)))
 
-    def _plane(self, cell: Cell, spectrum: Spectrum | None) -> Plane:
-        if spectrum is None:
-            return Plane(1.0, 1 + cell.lam, 1.0)
-        return Plane(spectrum.eigenvalues[0], spectrum.eigenvalues[1], 1 / spectrum.eigenvalues[0])
+    def _plane(self, cell: Cell, shared: Shared) -> Plane:
+        strength, lean = first_strength(shared)
+        return Plane(*leading_eigenvalues(cell, shared), strength, lean=lean)
+
+    def _block(self, system: System, weights: Weights) -> Float[Array, "2 2"]:
+        """In canonical coordinates."""
+        part, block = system.each(weights)[0]
+        return block if self.dense else jnp.stack(part.to_canonical(block)).reshape(2, 2)
 
     def _weights(self, system: System, canonical: Quad, bulk: Float[Array, "*classes"]) -> Weights:
         part = system.parts[0]
@@ -65,8 +70,17 @@ class Planar(Reduction):
         return *block, bulk
 
 
+def _others(system: System, weights: Weights, d: int) -> Float[Array, " d-2"]:
+    bulk, roots = system.each(weights)[1]
+    return bulk_diagonal(bulk, roots, d)
+
+
 class PlanarSpectrum(Planar):
     name = "perturbed-spectrum"
+
+
+class PlanarStrengths(Planar):
+    name = "perturbed-strengths"
 
 
 class Tilted(Planar):
@@ -74,6 +88,6 @@ class Tilted(Planar):
 
     name = "tilted-spike"
 
-    def _plane(self, cell: Cell, spectrum: Spectrum | None) -> Plane:
+    def _plane(self, cell: Cell, shared: Shared) -> Plane:
         tilt = jnp.sqrt(1 - cell.overlap**2), cell.overlap
         return Plane(1.0, 1 + cell.lam, 1.0, 1 + cell.lam * cell.overlap**2, tilt)

@@ -63,9 +63,10 @@ class Plane(NamedTuple):
 
     first: Number  # eigenvalue
     second: Number
-    teacher_norm2: Number  # of the part of w* in this plane
-    teacher_mass: Number = 1.0  # w*ᵀQw*
+    strength: Number  # κ of the teacher's direction in this plane
+    teacher_mass: Number = 1.0  # Tr(QM*)
     tilt: tuple[Number, Number] | None = None  # the direction of w*, unless it is the first eigenvector
+    lean: Number = 1.0  # κ / ‖M*‖_F
 
     def from_canonical(self, x: Quad) -> Quad:
         if self.tilt is None:
@@ -158,18 +159,18 @@ class Plane(NamedTuple):
         gram, error = self.to_canonical(x).gram(), self._error(x, 1.0)
         first, second = self.first, self.second
         return Moments(
-            signal=gram.a,
+            signal=self.lean * gram.a,
             spike=gram.d,
             mass=self.mass(x),
             teacher_mass=self.teacher_mass,
-            teacher_norm2=self.teacher_norm2,
+            teacher_norm2=self.lean * self.strength,
             misfit=(first * error.a) ** 2 + (second * error.d) ** 2 + 2 * first * second * error.b**2,
             norm2=(gram.a / scale) ** 2 + (gram.d / scale) ** 2 + 2 * (gram.b / scale) ** 2,
         )
 
     def _error(self, x: Quad, target: Number) -> Quad:
         """E = X Xᵀ − target·w*w*ᵀ."""
-        gram, size = x.gram(), target * self.teacher_norm2
+        gram, size = x.gram(), target * self.strength
         if self.tilt is None:
             return gram._replace(a=gram.a - size)
         cos, sin = self.tilt

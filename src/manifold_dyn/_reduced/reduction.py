@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
 from .._model.cell import Cell, Form, Shared
 from .._model.geometry import Matrix
 from .system import System, Weights
@@ -46,3 +49,7 @@ class Reduction(ABC):
     @abstractmethod
     def project(self, shared: Shared, system: System, w: Matrix) -> Weights:
         """The weights nearest to a W in canonical coordinates, whatever its rotation from the right."""
+
+    def diagonal(self, system: System, weights: Weights, rows: int) -> Float[Array, " rows"]:
+        """Of M, along the first canonical axes, which are the teacher's and the spike's."""
+        return jnp.sum(weights[0][:rows] ** 2, axis=1)

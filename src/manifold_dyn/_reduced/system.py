@@ -1,7 +1,7 @@
 """The common form of every reduction: a block-diagonal W whose blocks interact only through the mass.
 
 A part is `Roots`, singular values with multiplicities, a small dense `Block`, or a `Plane`. The weights of a system
-are a tuple with one array for each part, but four for a plane. `target` multiplies w*w*ᵀ: it is 1 unless the
+are a tuple with one array for each part, but four for a plane. `target` multiplies M*: it is 1 unless the
 weights are held in other units.
 """
 
@@ -29,16 +29,17 @@ class Roots(NamedTuple):
 
     eigenvalue: Number
     multiplicity: Number
-    is_signal: Number = 0.0
+    share: Number = 0.0  # qκ: what one of these directions holds of the teacher's mass
     is_spike: Number = 0.0
-    teacher_mass: Number = 1.0  # w*ᵀQw*
+    teacher_mass: Number = 1.0  # Tr(QM*)
+    lean: Number = None  # κ / ‖M*‖_F, if any of them is the teacher's
 
     def mass(self, s: Singular) -> Scalar:
         return jnp.sum(self.multiplicity * self.eigenvalue * s**2)
 
     def tension(self, x: Singular, mass: Scalar, target: Number = 1.0) -> Singular:
         """g / 4q at x = s², where g is the eigenvalue of G and q that of Q."""
-        return mass - (self.teacher_mass + 2 * self.is_signal) * target + 2 * self.eigenvalue * x
+        return mass - (self.teacher_mass + 2 * self.share) * target + 2 * self.eigenvalue * x
 
     def gain(self, x: Singular, mass: Scalar) -> Singular:
         return 4 * self.eigenvalue * self.tension(x, mass)
@@ -69,21 +70,24 @@ class Roots(NamedTuple):
 
     def moments(self, s: Singular, scale: Scalar) -> Moments:
         x = s**2
-        return Moments(
-            signal=jnp.sum(x) if self.is_signal else 0.0,
-            spike=jnp.sum(x) if self.is_spike else 0.0,
-            bulk=0.0 if self.is_signal or self.is_spike else self.squares(s),
+        moments = Moments(
             mass=self.mass(s),
-            teacher_mass=self.is_signal,
-            # The teacher has unit mass, so its squared norm is the inverse of its eigenvalue.
-            teacher_norm2=1 / self.eigenvalue if self.is_signal else 0.0,
-            misfit=jnp.sum(self.multiplicity * (self.eigenvalue * x - self.is_signal) ** 2),
+            teacher_mass=self.teacher_mass,
+            misfit=jnp.sum(self.multiplicity * (self.eigenvalue * x - self.share) ** 2),
             norm2=jnp.sum(self.multiplicity * (x / scale) ** 2),
         )
+        if self.lean is None:
+            return moments._replace(spike=jnp.sum(x)) if self.is_spike else moments._replace(bulk=self.squares(s))
+        weight, eigenvalue = self.multiplicity * self.lean, self.eigenvalue
+        if jnp.ndim(self.lean):  # the bulk's roots are among them
+            eigenvalue = jnp.where(self.share > 0, eigenvalue, 1)
+            moments = moments._replace(bulk=self.squares(jnp.where(self.share > 0, 0, s)))
+        norm2 = jnp.sum(weight * self.share / eigenvalue)
+        return moments._replace(signal=jnp.sum(weight * x), teacher_norm2=norm2)
 
 
 class Block(NamedTuple):
-    """Rows of W in canonical coordinates. The first two are the teacher's and the spike's."""
+    """Rows of W in canonical coordinates. The first are the teacher's and the spike's."""
 
     geometry: Geometry
 
@@ -91,10 +95,14 @@ class Block(NamedTuple):
         return jnp.sum(self.geometry.covariance.root().times(block) ** 2)
 
     def gradient(self, block: Dense, mass: Scalar, target: Number, scale: Number = 1.0) -> Dense:
-        """4 Q (2EQ + Tr(QE)) B, with E = BBᵀ − target·w*w*ᵀ."""
+        """4 Q (2EQ + Tr(QE)) B, with E = BBᵀ − target·M*."""
         times_q, teacher = self.geometry.covariance.times, self.geometry.teacher
         q_block = times_q(block)
-        e_q_block = block @ (block.T @ q_block) - target * teacher * jnp.sum(teacher * q_block, axis=0)
+        if self.geometry.rank == 1:
+            taught = target * teacher * jnp.sum(teacher * q_block, axis=0)
+        else:
+            taught = target * teacher @ (teacher.T @ q_block)
+        e_q_block = block @ (block.T @ q_block) - taught
         return 4 * scale * times_q(2 * e_q_block + (mass - target * self.mass(teacher)) * block)
 
     def polar(self, block: Dense, method: str) -> Dense:
@@ -174,7 +182,7 @@ class System(NamedTuple):
 
     def moments(self, weights: Weights, scale: Number) -> Moments:
         by_part = [part.moments(w, scale) for part, w in self.each(weights)]
-        return Moments(*map(_total, zip(*by_part, strict=True)))
+        return Moments(*map(_total, zip(*by_part, strict=True)))._replace(teacher_mass=by_part[0].teacher_mass)
 
     def observe(self, weights: Weights, cell: Cell) -> Observables:
         scale = safe_scale(self.squares(weights))

@@ -78,7 +78,10 @@ class Checkpoints:
         from zarr.codecs import Crc32cCodec
 
         def chunks(variable: xr.DataArray) -> tuple[int, ...]:
-            return (min(variable.size, _RECORDS_IN_A_CHUNK),) if variable.dims == ("step",) else variable.shape
+            if variable.dims[0] != "step":
+                return variable.shape
+            records = max(1, _RECORDS_IN_A_CHUNK * len(variable) // variable.size)
+            return min(len(variable), records), *variable.shape[1:]
 
         encoding = {name: {"chunks": chunks(x), "compressors": Crc32cCodec()} for name, x in run.items() if x.ndim}
         run.attrs[UNFINISHED] = uuid.uuid4().hex

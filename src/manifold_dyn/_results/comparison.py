@@ -20,8 +20,9 @@ from .._experiment.covariances import Spiked
 from .._experiment.experiment import Experiment, Study
 from .._experiment.parts import Steps, Times
 from .._integrate.program import Probe
+from .._planning.coverage import smallest_reduction
 from .._planning.plan import Plan
-from .._planning.routing import Route, ambient_dynamics, ambient_route, reduced_route, smallest_reduction
+from .._planning.routing import Route, ambient_dynamics, ambient_route, reduced_route
 from .._planning.shaping import Shaped
 from .._reduced.reduction import Reduction
 from .._status import Status

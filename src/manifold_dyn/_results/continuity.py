@@ -93,7 +93,7 @@ def check_continues(plan: Plan, store: Stored, stored: Attrs, asked: Attrs, use:
 
 
 def _is_compensated(plan: Plan) -> bool:
-    """What revision 2 changed."""
+    """What revision 2 changed. Revision 3 let `auto` fold minibatches, which a store's settings tell."""
     jobs = (entry.job for entry in plan.planned if isinstance(entry.job.program, Stepper))
     return any(needs_compensation(job.dtype, job.marks[-1]) for job in jobs)
 

@@ -14,7 +14,17 @@ from .._analysis.edge import caution, cells_beyond
 from .._errors import BadValue
 from .._experiment.parts import Times
 from .._planning.plan import Plan
-from .._status import FORMAT_VERSION, NUMERICS_REVISION, Status, as_label
+from .._planning.routing import Route
+from .._status import (
+    AS_FIRST_RELEASED,
+    DIRECTION,
+    FOLDED,
+    FORMAT_VERSION,
+    NUMERICS_REVISION,
+    Recorded,
+    Status,
+    as_label,
+)
 from .._sweeps.job import Arrays
 from .._version import __version__
 from .identity import identity_attrs
@@ -31,11 +41,6 @@ def provenance(kind: str, device: str) -> dict[str, Any]:
     return {"kind": kind, **revisions, "device": device} | _versions()
 
 
-def dims_of(plan: Plan) -> tuple[str, ...]:
-    record = plan.study.first.record_dim
-    return (*plan.study.axes, *([record] if record else []))
-
-
 def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None) -> xr.Dataset:
     """The coordinates and attributes of a result, and its variables if they are at hand."""
     study, routes, clock = plan.study, plan.routes, plan.study.first.clock
@@ -43,6 +48,8 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     coords |= {name: study.table(name) for name in study.formulas}
     if record := study.first.record_dim:
         coords[record] = study.first.times if isinstance(clock, Times) else plan.groups[0].job.marks
+    if study.first.records_directions:
+        coords[DIRECTION] = np.arange(study.values("rank").max()) + 1
 
     notes: dict[str, Any] = {}
     for name in dict.fromkeys(itertools.chain(*(route.notes for route in routes))):
@@ -51,9 +58,7 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     if notes["reduction"] == "mixed":
         coords["reduction"] = _reduction_of_each(plan)
 
-    fixed, settings = study.fixed(), study.keywords()
-    if notes["engine"] != "mixed" and "engine" in settings:
-        settings["engine"] = notes["engine"]  # so that a rerun takes this route, whatever `auto` becomes
+    fixed, settings = study.fixed(), _with_its_route(study.keywords(), notes, routes)
     if kind == "sweep":
         settings["stages"] = study.first.stages
     flat = {name: value for name, value in fixed.items() if name not in ("spectrum", "times", "departure")}
@@ -70,6 +75,18 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     return result
 
 
+def _with_its_route(settings: dict[str, Any], notes: dict[str, Any], routes: list[Route]) -> dict[str, Any]:
+    """So that a rerun takes this route, whatever `auto` becomes. But for a fold, the engine tells the reduction."""
+    asked, is_folded = settings.pop("reduction", "auto"), FOLDED in (route.notes["reduction"] for route in routes)
+    if "engine" not in settings:  # it is an axis
+        return settings | ({"reduction": asked} if is_folded or asked not in ("auto", AS_FIRST_RELEASED) else {})
+    if is_folded:
+        return settings | (
+            {"engine": "reduced", "reduction": FOLDED} if notes["reduction"] == FOLDED else {"reduction": asked}
+        )
+    return settings | ({} if notes["engine"] == "mixed" else {"engine": notes["engine"]})
+
+
 def _reduction_of_each(plan: Plan) -> xr.Variable:
     axes = plan.study.axes
     tables = [plan.grid.labels[name] for name in plan.splitting if name != "steps" or name in axes]
@@ -82,9 +99,9 @@ def _reduction_of_each(plan: Plan) -> xr.Variable:
 
 
 def label(plan: Plan, kind: str, arrays: Arrays) -> xr.Dataset:
-    dims = dims_of(plan)
+    axes, record = plan.study.axes, plan.study.first.record_dim
     variables = {
-        name: xr.Variable(dims[: arrays[name].ndim], arrays[name], variable.attrs)
+        name: xr.Variable(variable.dims(axes, record), arrays[name], variable.attrs)
         for name, variable in plan.variables.items()
     }
     return frame(plan, kind, variables)
@@ -120,6 +137,10 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
     settings = {name: result[name].values.tolist() for name in axes} | json.loads(result.attrs["settings"])
     for name, value in settings.get("axes", {}).items():
         settings["axes"][name] = settings.pop(name) if value is None else value
+    if "reduction" in settings:
+        settings["reduction"] = Recorded(settings["reduction"])
+    elif "auto" in np.atleast_1d(settings.get("engine")) and "batch" in settings and settings["init"] == "gaussian":
+        settings["reduction"] = AS_FIRST_RELEASED  # none of its cells was folded
     for name, attribute in (("algorithm", "optimizers"), ("schedule", "schedules")):
         if attribute in result.attrs:
             given = settings[name]

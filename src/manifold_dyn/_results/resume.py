@@ -18,7 +18,7 @@ from .._sweeps.hosts import missing_blocks, own_share, work_order
 from .._sweeps.job import Arrays
 from .._sweeps.runner import progress_bar
 from .continuity import Use, check_continues
-from .labelling import count_failures, dims_of, frame, label
+from .labelling import count_failures, frame, label
 from .reuse import Reuse
 from .sameness import ADVICE, check_same_sweep
 
@@ -55,7 +55,9 @@ def fill_store(
     if overwrite or not is_zarr(path):
         try:
             check_result_destination(path, overwrite)
-            create_store(path, wanted, plan.variables, dims_of(plan), chunk, overwrite)
+            create_store(
+                path, wanted, plan.variables, list(plan.study.axes), plan.study.first.record_dim, chunk, overwrite
+            )
         except (OSError, ValueError):
             if overwrite or not is_zarr(path):  # else another process has just made it
                 raise

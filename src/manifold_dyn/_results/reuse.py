@@ -14,7 +14,7 @@ from .._experiment.rate import settings_read_by, usual_values
 from .._model.schedules import CONSTANT
 from .._planning.plan import Plan
 from .._settings import specs_of
-from .._status import Label, Status
+from .._status import DIRECTION, Label, Status
 from .._sweeps.grid import Block, block_shape, blocks
 from .._sweeps.job import Arrays
 from .continuity import Use, check_continues
@@ -25,8 +25,8 @@ from .sameness import AXIS_TOLERANCE, difference, flattened, is_same
 _USE = Use("is reused", "leave out reuse")
 _BLOCK_BYTES = 1 << 25
 _NO_MATCH = -1
-# The engine counts through the reduction that it led to, and a departure only as variables.
-_UNCOMPARED = ("engine", "departure")
+# The first two count through the reduction that they led to, and a departure only as variables.
+_UNCOMPARED = ("engine", "reduction", "departure")
 
 
 class _Match(NamedTuple):
@@ -44,6 +44,7 @@ class Reuse:
         if earlier.attrs.get("kind") != "sweep" or "status" not in earlier:
             raise BadValue(f"{name} is not the result of a sweep, with its attributes and its status")
         self._wanted, self._record = frame(plan, "sweep"), plan.study.first.record_dim
+        self._own_dims = self._record, DIRECTION if plan.study.first.records_directions else None
         self._dims = [str(dim) for dim in earlier["status"].dims if dim not in ("step", "time")]
         self._matches = self._find_matches()
         self.blocks = blocks(plan.grid.shape, plan.grid.chunk_shape(_BLOCK_BYTES // plan.cell_bytes))
@@ -65,7 +66,7 @@ class Reuse:
             usable = left[box] & (status < int(Status.PENDING)) & (self._reduction(part) == self._reduction(ours))
             for name, array in arrays.items() if usable.any() else ():
                 values, before = self._over_axes(part.variables[name]), array[box]
-                array[box] = np.where(usable[..., None] if array.ndim > left.ndim else usable, values, before)
+                array[box] = np.where(usable.reshape(usable.shape + (1,) * (array.ndim - left.ndim)), values, before)
             left[box] &= ~usable
         return left
 
@@ -87,7 +88,7 @@ class Reuse:
 
     def _over_axes(self, variable: xr.Variable) -> np.ndarray:
         """In the order of the new axes, with a length of 1 for those that it lacks."""
-        dims = [*self._plan.grid.axes, *(dim for dim in variable.dims if dim == self._record)]
+        dims = [*self._plan.grid.axes, *(dim for dim in variable.dims if dim in self._own_dims)]
         try:
             return variable.to_base_variable().load().set_dims(dims).values
         except (OSError, ValueError, RuntimeError) as error:
@@ -105,10 +106,11 @@ class Reuse:
             there[dim] = earlier[dim].values.tolist()
         self._check_variables(there, here)
         matches, refusals = [], []
+        teaching = ("rank", "teacher_exponent") if "teacher_exponent" in there | here else ()
         for label, schedule in itertools.product(study.algorithms, study.values("schedule").tolist() or [CONSTANT]):
             own = specs_of(study.algorithms[label])
             # Through a formula, a cell can depend on a setting of another algorithm or schedule.
-            names = ["algorithm", *settings_read_by(schedule), *model_specs(), *own, *study.read]
+            names = ["algorithm", *settings_read_by(schedule), *model_specs(), *teaching, *own, *study.read]
             defaults = {name: spec.default for name, spec in (specs | dict(own)).items()} | usual_values(schedule)
             if isinstance(label, Label):  # its digest holds what its value fixes
                 names = [name for name in names if name not in own or name in there and name in here]
@@ -148,7 +150,7 @@ class Reuse:
                 raise self._refusal(f"it lacks the variable {name!r}")
             if (target := f"target {name}") in here and not is_same(there.get(target), here[target]):
                 raise self._refusal(difference(target, there.get(target), here[target]))
-        for dim in ("step", "time"):
+        for dim in filter(None, ("step", "time", self._own_dims[1])):
             stored, asked = (x[dim].values.tolist() if dim in x.dims else None for x in (self._earlier, self._wanted))
             if not is_same(stored, asked):
                 raise self._refusal(difference(f"the record over {dim}", stored, asked))

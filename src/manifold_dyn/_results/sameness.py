@@ -1,7 +1,9 @@
 """Refusing a store that holds another sweep, and saying how it differs."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,29 @@ import xarray as xr
 
 from .._errors import BadValue
 from .._experiment.keywords import all_specs
+from .._files.destination import is_store, is_zarr
 from .._files.formats import open_result, store_id
 from .._formula import parse
+from .._planning.plan import Plan
+from .._status import AS_FIRST_RELEASED, FOLDED
 from .identity import Attrs, digests_differ, own_labels
 from .labelling import settings_of
 
 ADVICE = "choose another name, or pass --overwrite (overwrite=True) to start afresh"
 AXIS_TOLERANCE = 1e-14  # the last digit of a log axis depends on its ends, and on the processor
+
+
+def as_begun(plan: Plan, path: Path | None, overwrite: bool) -> Plan:
+    """`auto` folds no minibatches in a store that was begun without."""
+    first = plan.study.first
+    folds = first.numerics.reduction == "auto" and any(route.notes["reduction"] == FOLDED for route in plan.routes)
+    if overwrite or not (folds and path and is_store(path) and is_zarr(path)):
+        return plan
+    if "reduction" in json.loads(open_result(path).attrs.get("settings", "{}")):
+        return plan
+    with suppress(BadValue):  # then the store holds something else, which is refused in its turn
+        return Plan(replace(plan.study, first=first.with_values({"reduction": AS_FIRST_RELEASED})))
+    return plan
 
 
 def check_same_sweep(path: Path, wanted: xr.Dataset) -> xr.Dataset:

@@ -17,6 +17,7 @@ from .._integrate.summation import needs_compensation
 from .._model.schedules import DECAYS
 from .._planning.digest import UNKNOWN
 from .._planning.plan import Plan
+from .._status import AS_FIRST_RELEASED
 from .._sweeps.pauses import Pause
 from .._values import read_number, read_numbers
 from .identity import Attrs, digests_of, release_differences
@@ -42,7 +43,7 @@ def plan_after(
         if (first := times[0]) < saved["times"][-1]:
             raise BadValue(f"times begins at {first:g}, but the saved run has reached {saved['times'][-1]:g}")
         saved["times"] = saved["times"][: -1 if first == saved["times"][-1] else None] + times
-    merged = saved | given
+    merged: dict[str, Any] = {"reduction": AS_FIRST_RELEASED} | saved | given
     saved_algorithm, saved_every = merged.pop("algorithm"), merged.pop("every", None)
     algorithm, every = saved_algorithm if algorithm is None else algorithm, saved_every if every is None else every
     study = read_study(algorithm, merged, stages=True, every=every, grid=False)

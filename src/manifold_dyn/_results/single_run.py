@@ -12,7 +12,7 @@ from .._sweeps.pauses import Pause, Pauses, Reached
 from .checkpoints import UNFINISHED, Checkpoints
 from .events import events_of
 from .labelling import frame, label, settings_of
-from .sameness import ADVICE, difference, differences
+from .sameness import ADVICE, as_begun, difference, differences
 from .sequel import warn_unless_known
 from .state import STATE, Keeper, pause_of
 
@@ -20,6 +20,7 @@ from .state import STATE, Keeper, pause_of
 def compute_run(
     plan: Plan, since: Pause | None, keep_state: bool, path: Path | None, overwrite: bool, progress: bool
 ) -> xr.Dataset:
+    plan = as_begun(plan, path, overwrite)
     job, keeper, checkpoints, kept = plan.groups[0].job, Keeper(plan), None, {}
     stored = _stored_run(plan, path) if path and is_store(path) and is_zarr(path) and not overwrite else None
     if stored is not None and UNFINISHED not in stored.attrs:

@@ -84,7 +84,7 @@ class Job:
         # A scalar batch is sized by its cache footprint, so that under XLA all long sweeps share one compilation.
         in_time = _CPU_BATCH if cost.scalar else _CALL_SECONDS / self.seconds
         in_memory = machine.memory / (4 * machine.workers * tile_bytes(cost, Lanes(), self.dtype))
-        records = _CPU_RECORDS / min(len(self.marks), _MARKS_PER_CALL if self.program.discrete else np.inf)
+        records = self._cpu_records / min(len(self.marks), _MARKS_PER_CALL if self.program.discrete else np.inf)
         most = min(in_time, in_memory, records, _CPU_BATCH)
         if tile:
             return Layout(Lanes(tile), int(np.ceil(min(cells.total / machine.cores, most) / tile)), tile)
@@ -110,7 +110,7 @@ class Job:
             return calls.cut_at_pace(marks, span, most, self._fewest_steps, unroll)
         devices = 1 if tile else len(machine.devices)
         span = power_of_two(max(8, _CALL_SECONDS * devices / (cost.seconds * layout.cells)))
-        most = max(1, min(_MARKS_PER_CALL, _CPU_RECORDS * devices // layout.cells))
+        most = max(1, min(_MARKS_PER_CALL, self._cpu_records * devices // layout.cells))
         if tile:
             return calls.cut(marks, span, most, padded=False)
         slots = power_of_two(min(len(marks) * min(1, span / max(marks[-1], 1)), most))
@@ -171,7 +171,7 @@ class Job:
                 carry, values, stages = backend.advance(lanes, cell, shared, carry, marks, here)
             for name, found in values.items() if records else ():
                 if found is not here[name]:
-                    here[name][:] = np.asarray(found)[picked, :records]
+                    _write(here[name], np.asarray(found)[picked, :records])
             done += records
             for name, found in stages.items() if done == len(self.marks) else ():
                 time = np.asarray(found)[picked, None]
@@ -207,10 +207,22 @@ class Job:
         return tile_bytes(cost, lanes, self.dtype)
 
     @property
+    def _cpu_records(self) -> int:
+        return max(1, _CPU_RECORDS * len(OBSERVABLES) // (len(OBSERVABLES) + self.program.cost.recorded))
+
+    @property
     def _record_bytes(self) -> int:
-        return len(OBSERVABLES) * np.dtype(self.dtype).itemsize + 1
+        return (len(OBSERVABLES) + self.program.cost.recorded) * np.dtype(self.dtype).itemsize + 1
 
     def _most_slots(self, lanes: Lanes, machine: Machine) -> int:
         """Of a call on an accelerator. The other half of its memory is for the error of this estimate."""
         room = min(machine.memory // 2 - self._state_bytes(lanes, machine), _ACCELERATOR_RECORD_BYTES)
         return room // (lanes.width * self._record_bytes)
+
+
+def _write(into: np.ndarray, found: np.ndarray) -> None:
+    """A vector that is shorter than those of other jobs ends in NaN."""
+    if found.shape == into.shape:
+        into[:] = found
+    else:
+        into[..., : found.shape[-1]], into[..., found.shape[-1] :] = found, np.nan

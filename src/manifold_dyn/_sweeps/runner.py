@@ -34,6 +34,15 @@ class Variable(NamedTuple):
     pending: float = np.nan  # what a store holds for a cell that is still to do
     codes: type[IntEnum] | None = None
     notes: Mapping[str, str] | None = None
+    last_dim: str | None = None  # if each of its records is a vector
+
+    def dims(self, axes: Iterable[str], record_dim: str | None) -> tuple[str, ...]:
+        own = [dim for dim in (record_dim, self.last_dim) if dim]
+        return *axes, *own[: len(self.record)]
+
+    def by_cell(self, array: np.ndarray, cells: int) -> np.ndarray:
+        """Over (cell, record), and then its vector."""
+        return array.reshape(cells, -1, *self.record[-1:] if self.last_dim else ())
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -143,7 +152,7 @@ class Runner:
                     places[name] = _column(None, block[index].start + positions, repeats, cells)
                 target += math.prod(shape[index + 1 :]) * _column(None, positions, repeats, cells[: len(target)])
         varying |= point_of({}, tied, places)
-        whole = {name: array.reshape(math.prod(shape), -1) for name, array in arrays.items()}
+        whole = {name: self._variables[name].by_cell(array, math.prod(shape)) for name, array in arrays.items()}
         into = {
             name: array[target[0] : target[0] + count] if is_stretch else np.empty_like(array[:count])
             for name, array in whole.items()

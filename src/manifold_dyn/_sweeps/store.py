@@ -9,7 +9,7 @@ import math
 import time
 import uuid
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -33,12 +33,13 @@ def create_store(
     path: Path,
     frame: xr.Dataset,
     variables: Mapping[str, Variable],
-    dims: tuple[str, ...],
+    axes: Sequence[str],
+    record_dim: str | None,
     chunk: tuple[int, ...],
     overwrite: bool,
 ) -> None:
-    """An empty store with the coordinates and attributes of `frame`. `dims` ends with the record's, if any."""
-    shape = tuple(frame.sizes[dim] for dim in dims[: len(chunk)])
+    """An empty store with the coordinates and attributes of `frame`."""
+    shape = tuple(frame.sizes[dim] for dim in axes)
     extra = " ".join(str(name) for name in frame.coords if name not in frame.dims)
     with staged(path, overwrite) as draft, consolidating():
         frame = frame.assign_attrs({STORE_ID: uuid.uuid4().hex})
@@ -51,7 +52,7 @@ def create_store(
                 chunks=chunk + variable.record,
                 dtype=variable.dtype,
                 fill_value=variable.pending,
-                dimension_names=dims[: len(chunk) + len(variable.record)],
+                dimension_names=variable.dims(axes, record_dim),
                 attributes=variable.attrs | ({"coordinates": extra} if extra else {}),
                 # Compressing would cost more time than the reduced engine spends on computing.
                 serializer=BytesCodec(),

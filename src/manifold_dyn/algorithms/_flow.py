@@ -23,8 +23,8 @@ class Flow(Settings):
     _title: ClassVar[str]
     limit_of: ClassVar[Algorithm]
 
-    def refusal(self, reduction: Reduction) -> str:
-        """Why it cannot be solved on this reduction; empty if it can."""
+    def refusal(self, reduction: Reduction, has_teaching: bool) -> str:
+        """Why it cannot be solved on this reduction, with several directions or their record if so; empty if it can."""
         return ""
 
     def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:

@@ -32,12 +32,15 @@ class SpecGF(Flow):
         least_in_float32=1e-7,
     )
 
-    def refusal(self, reduction: Reduction) -> str:
+    def refusal(self, reduction: Reduction, has_teaching: bool) -> str:
         from .._reduced.diagonal import ThreeCoordinates
 
-        if type(reduction) is ThreeCoordinates:
+        if type(reduction) is ThreeCoordinates and not has_teaching:
             return ""
-        return "SpecGF is solved exactly only for the spiked covariance with overlap 0 and a Stiefel or given start"
+        return (
+            "SpecGF is solved exactly only for the spiked covariance with overlap 0, a Stiefel or given start, "
+            "and rank 1 without directions"
+        )
 
     def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:
         from .._reduced.diagonal import ThreeCoordinates

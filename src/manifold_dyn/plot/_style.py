@@ -147,6 +147,8 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
     """The settings that tell this result from others."""
     usual = {
         "overlap": 0,
+        "rank": 1,
+        "teacher_exponent": 0,
         "noise": 0,
         "weight_decay": 0,
         "perturbation": 0,
@@ -164,6 +166,8 @@ def caption(attrs: Mapping[str, Any], *skipped: str) -> str:
         "lam",
         "exponent",
         "overlap",
+        "rank",
+        "teacher_exponent",
         "eta",
         "rho0",
         "batch",
