@@ -1,6 +1,7 @@
 """A power-law teacher: in what order does each optimizer learn its directions, and how does the loss fall?"""
 
 import numpy as np
+import xarray as xr
 from figure_tools import options
 from matplotlib.figure import Figure
 
@@ -17,7 +18,7 @@ RUNS = {
 }
 
 
-def slope(x, y):
+def slope(x: xr.DataArray, y: xr.DataArray) -> float:
     return np.polyfit(np.log(x), np.log(y), 1)[0]
 
 
@@ -41,16 +42,20 @@ for algorithm, (name, colour, clock) in list(RUNS.items())[: 2 if given.quick el
             float(run.loss[-1]),
         )
 
-clock = RUNS["gd"][2]
-runs = md.sweep("gd", **problem, teacher_exponent=[0.75, 1, 1.5], **clock).isel(step=slice(1, None))
+# The exponent shows only where many directions are still to come, and all are far above the bulk.
+wide, clock = {} if given.quick else {"d": 1e9, "rank": 30_000}, {"eta": 0.01, "steps": 100_000 // speed, "every": 10}
+runs = md.sweep("gd", **problem | wide, teacher_exponent=[0.75, 1, 1.5], **clock).isel(step=slice(1, None))
 for exponent, dashes in zip(runs.teacher_exponent.values, (":", "-", "--"), strict=True):
     loss = runs.loss.sel(teacher_exponent=exponent)
-    fitted = loss.sel(step=slice(clock["steps"] / 200, clock["steps"] / 10))
+    fitted = loss.sel(step=slice(clock["steps"] / 10, None))
     of_gd.plot(loss.step * clock["eta"], loss, dashes, color=RUNS["gd"][1], label=f"GD, α = {exponent:g}")
     print(f"GD, α = {exponent:g}: loss ∝ t^{slope(fitted.step, fitted):.2f}, where 1/α − 2 is {1 / exponent - 2:.2f}")
 order.set(xscale="log", yscale="log", xlabel="direction j", ylabel="time t = ηk until it is half learned")
 of_gd.set(xscale="log", yscale="log", xlabel="time t = ηk", ylabel="population loss")
 of_others.set(xscale="log", yscale="log", xlabel="time t = ηk", ylabel="population loss")
+order.set_title(f"α = 1, rank {rank:,}, d = {d:,}")
+of_gd.set_title(f"GD, rank {runs.attrs['rank']:,}, d = {runs.attrs['d']:.0e}")
+of_others.set_title(order.get_title())
 figure.legend(loc="outside lower center", ncols=6, frameon=False)
-figure.suptitle(f"Strengths ∝ j^−α, with α = 1 unless stated; rank {rank:,}, d = {d:,}, λ = 10, ρ₀ = 0.0001")
+figure.suptitle("A teacher of strengths ∝ j^−α; λ = 10, ρ₀ = 0.0001")
 given.save(figure)

@@ -1,4 +1,5 @@
 import codecs
+import functools
 
 import numpy as np
 import pandas as pd
@@ -72,17 +73,88 @@ def test_csv_is_a_plain_table_whose_text_stays_text(tmp_path):
     xr.testing.assert_identical(md.load(tmp_path / "a.csv"), result)
 
 
-def test_csv_as_a_spreadsheet_saves_it(tmp_path):
-    result, path = MAKERS["sweep"](), tmp_path / "a.csv"
-    md.save(result, path)
-    header, *rows = path.read_text().splitlines()
-    path.write_text(
-        "\r\n".join([header.upper(), *(r.replace("False", "FALSE") for r in rows), ""]), "utf-16", newline=""
+def german(table, path):
+    table.to_csv(path, sep=";", decimal=",", index=False, encoding="utf-8-sig")
+
+
+SPREADSHEETS = {
+    "upper case": lambda table, path: path.write_text(table.to_csv(index=False).upper(), "utf-16", newline="\r\n"),
+    "sorted": lambda table, path: table.sort_values("loss")[table.columns[::-1]].to_csv(path, index=False),
+    "rounded": lambda table, path: table[::-1].to_csv(path, index=False, float_format="%.6g"),
+    "semicolons": german,
+    "quoted commas": lambda table, path: table.to_csv(path, decimal=","),
+    "a title and tabs": lambda table, path: path.write_text("My sweep\n\n" + table.to_csv(sep="\t") + "\t\t\n"),
+}
+
+
+@pytest.mark.parametrize("resave", SPREADSHEETS.values(), ids=SPREADSHEETS)
+def test_csv_as_a_spreadsheet_saves_it(resave, tmp_path):
+    result, path = (
+        md.sweep(["gd", "specgd"], **GRID | {"lam": np.geomspace(1, 300, 4), "d": [300, 1e9]}),
+        tmp_path / "a.csv",
     )
-    xr.testing.assert_identical(md.load(path), result)
-    path.write_text("\n".join([header, *reversed(rows)]))
-    with pytest.raises(ValueError, match="sorted or edited"):
+    md.save(result, path)
+    resave(pd.read_csv(path), path)
+    xr.testing.assert_allclose(md.load(path), result, rtol=5e-6, atol=0)
+    assert (md.load(path).lam == result.lam).all() and md.load(path).attrs == result.attrs
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda table: table.assign(eta=table.eta.map("{:.6g}".format)), "rounded too far"),
+        (lambda table: table.assign(lam=table.lam + 1), "'lam' was edited: '11.0'"),
+        (lambda table: table.assign(a="#REF!"), "'#REF!', which is not a number"),
+        (lambda table: table.assign(a="1,000"), "thousands separator"),
+        (lambda table: table[1:], "it has 3 rows"),
+        (lambda table: table.drop(columns="b"), "lacks the column 'b'"),
+    ],
+)
+def test_a_csv_that_cannot_be_told_is_refused(edit, message, tmp_path):
+    md.save(md.sweep("gd", **GRID | {"eta": [1e-3, 1.0000001e-3]}), path := tmp_path / "a.csv")
+    edit(pd.read_csv(path)).to_csv(path, index=False)
+    with pytest.raises(ValueError, match=message):
         md.load(path)
+
+
+def merged(grid):
+    parts = grid.isel(lam=[0], eta=[0]), grid.isel(lam=[1], eta=[1])
+    return xr.merge(parts, join="outer", compat="no_conflicts")
+
+
+EDITS = {
+    "labels like other things": lambda grid: grid.assign_coords(algorithm=["None", "0.9"], eta=["", " NA"]),
+    "names like other things": lambda grid: grid.assign({"T": grid.a, "t": grid.b, "=A": grid.c, "index": grid.a}),
+    "stacked": lambda grid: grid.stack(cell=("algorithm", "lam")).dropna("cell", subset=["a"], how="all"),
+    "an array": lambda grid: (grid.a[1] - grid.a[0]).assign_attrs(units="1"),
+    "an array named as its axis": lambda grid: grid.eta,
+    "an array without a name": lambda grid: grid.a / grid.b,
+    "merged": merged,
+    "an axis without values": lambda grid: xr.concat([grid, grid], "copy").drop_attrs(),
+    "a value twice": lambda grid: grid.isel(eta=[0, 1, 0]),
+    "nothing left": lambda grid: grid.isel(eta=[]),
+    "one NaN": lambda grid: grid.a[0, 1, 1],
+    "text and odd attributes": lambda grid: grid.assign(note=("lam", ["nan", "a\n,b "])).assign_attrs(
+        x=None, y={"z": [1]}
+    ),
+}
+
+
+@pytest.mark.parametrize("ending", ["zarr", "nc", "csv"])
+@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+def test_what_is_saved_comes_back(edit, ending, tmp_path):
+    result = edit(MAKERS["sweep"]())
+    md.save(result, tmp_path / f"a.{ending}")
+    xr.testing.assert_identical(md.load(tmp_path / f"a.{ending}"), result)
+
+
+@pytest.mark.parametrize(
+    ("ending", "change"), [("csv", {"z": 1j}), ("nc", {"a/b": 1}), ("zarr", {"z": np.array(print)})]
+)
+def test_what_would_not_come_back_is_not_saved(ending, change, tmp_path):
+    with pytest.raises(ValueError, match="cannot hold this result"):
+        md.save(MAKERS["scalar"]().assign(change), tmp_path / f"a.{ending}")
+    assert not list(tmp_path.iterdir())
 
 
 def test_files_that_are_no_result(tmp_path):
@@ -114,15 +186,70 @@ def test_spectrum_file_as_people_save_it(content, tmp_path):
     assert read_spectrum(tmp_path / "q.txt") == {"eigenvalues": [2.5, 1], "counts": [1, 2]}
 
 
+VALUES = np.linalg.eigvalsh(np.cov(np.random.default_rng(0).standard_normal((5, 9))))
+SERIES = pd.Series(VALUES)
+WRITERS = {
+    f"{what} {options}": functools.partial(table.to_csv, **options)
+    for what, table in {"series": SERIES, "named": SERIES.rename("q, of run 2"), "row": SERIES.to_frame().T}.items()
+    for more in ({}, {"index": False}, {"header": False}, {"index": False, "header": False})
+    for options in (more, more | {"sep": ";", "decimal": ","}, more | {"sep": "\t"}, more | {"decimal": ","})
+} | {
+    "sorted": SERIES.sort_values(ascending=False).to_csv,
+    "labelled": SERIES.set_axis([f"PC{n}" for n in range(5)]).to_csv,
+    "two columns": pd.DataFrame({"Eigenvalue": VALUES, "share": VALUES / VALUES.sum()}).to_csv,
+    "printed": functools.partial(SERIES.to_string, float_format=str),
+    "savetxt": lambda path: np.savetxt(path, VALUES, header="q"),
+    "savetxt, a row": lambda path: np.savetxt(path, VALUES[None]),
+    "savetxt, indexed": lambda path: np.savetxt(path, np.c_[1:6, VALUES], fmt=["%d", "%.17g"], delimiter=", "),
+    "a list": lambda path: path.write_text(str(VALUES.tolist())),
+}
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+def test_spectrum_file_as_pandas_and_numpy_write_it(write, tmp_path):
+    write(tmp_path / "q.csv")
+    assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": VALUES[::-1].tolist(), "counts": [1] * 5}
+
+
+@pytest.mark.parametrize("text", ["Run 3\n1\n2,5\n1", "sep=;\nvalue;count\n2,5;1\n1;2", "λ;1;2,5;1;;", "1, 2.5, 1"])
+def test_spectrum_file_from_a_spreadsheet(text, tmp_path):
+    (tmp_path / "q.csv").write_text(text, "utf-8")
+    assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": [2.5, 1], "counts": [1, 2]}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_rounding_in_a_spectrum_is_zero(dtype):
+    factor = np.random.default_rng(0).standard_normal((30, 4)).astype(dtype)
+    values, true = np.linalg.eigvalsh(factor @ factor.T), np.linalg.eigvalsh(factor.T @ factor)
+    assert values.min() < 0 < values[-5]
+    for given in (values, values.clip(0), abs(values), values.tolist()):
+        assert read_spectrum(given) == {"eigenvalues": pytest.approx([*true[::-1], 0], 1e-5), "counts": [1] * 4 + [26]}
+    assert md.sweep("gd", spectrum=values, eta=1, steps=0).attrs["teacher_eigenvalue"] == pytest.approx(true[0], 1e-5)
+
+
+def test_small_eigenvalues_that_are_no_rounding_stay():
+    steep, spiked = np.arange(1.0, 300) ** -8, np.r_[1e8, np.ones(99)].astype("float32")
+    for given in (steep, spiked, {"eigenvalues": [1, 1e-20], "counts": [2, 1]}):
+        assert read_spectrum(given)["eigenvalues"][-1] > 0
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("q.txt", None, "cannot read .*q.txt"),
         ("q.txt", b"1\n-2\n3", "q.txt, line 2: -2 is negative"),
-        ("q.txt", b"x\n1\n2\n3", "q.txt, line 1: 'x' is not a number"),
-        ("q.txt", b"1\n2\n0,5", "line 3: '0,5' is not a number"),
+        ("q.txt", b"1.o\n1\n2\n3", "q.txt, line 1: '1.o' is not a number"),
+        ("q.txt", b"1\nx\n2\n3", "q.txt, line 2: 'x' is not a number"),
+        ("q.txt", b"eigenvalue\nabout 1\n2\n3\n4", "is not a number"),
+        ("q.txt", b"#DIV/0!\n2\n3\n4", "line 1: '#DIV/0!' is not a number"),
+        ("q.txt", b'x\n""\n2\n3\n4', "line 2: '' is not a number"),
+        ("q.txt", b"n,value\n1,2.0\n2,3.0\n3,4.0\nTotal,9.0", "line 5: a 'Total' is no value"),
+        ("q.txt", b"0,5\n1,3\n2,1", "an index and a whole number, or one number"),
+        ("q.txt", b"1,234\n987\n12", "line 1: the comma in '1,234' may separate thousands"),
+        ("q.txt", b"2.5,1\n1.5,7\n0.5,2", "there are 2 columns of numbers"),
+        ("q.txt", b",0\n0,1.0\n1,\n2,3.0", "line 3: '' is not a number"),
         ("q.txt", b"1\nnan\n3", "line 2: nan is not finite"),
-        ("q.txt", b"0\n1.0\n2.0\n3.0", "how pandas heads"),
+        ("q.txt", b"0\n0.5\n2.5\n3.5", "how pandas heads"),
         ("q.txt", b"", "q.txt has 0 eigenvalues"),
         ("q.txt", b"0\n0\n0", "all zeros"),
         ("q.npy", b"\x93NUMPY\x01", "q.npy is not a whole .npy array"),

@@ -74,14 +74,14 @@ def test_scripts_use_the_public_interface_only():
 
 
 PROMISED = {
-    md: "algorithms best crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of simulate "
-    "status sweep verify weights",
+    md: "algorithms best combine crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of "
+    "simulate status sweep verify weights",
     md.algorithms: "Adam Algorithm GD MomentumGD Muon MuonTorch PolarExpress Shampoo SignGD SpecGD SpectralPower "
     "Update setting spectral",
     md.kernels: "Observables gd gf gradient loss muon specgd specgf",
     md.mnist: "Digits experiment load_digits",
     md.optim: "polar scale_by_polar specgd",
-    md.plot: "best crosscheck curves heatmap trajectory",
+    md.plot: "best crosscheck curves heatmap phase trajectory",
 }
 
 

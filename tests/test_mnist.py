@@ -36,7 +36,7 @@ def test_idx_files_plain_gzipped_or_renamed(folder, sample):
     plain.unlink()
     digits, (images, labels) = md.mnist.load_digits(folder), (array[::5] for array in sample)
     np.testing.assert_array_equal(digits.train_images, images[(labels == 4) | (labels == 9)].reshape(200, 784))
-    assert len(digits.test_labels) == 100 and digits.source == "MNIST IDX files"
+    assert len(digits.test_labels) == 100 and digits.source.startswith("IDX files in ") and "MNIST" not in digits.source
 
 
 @pytest.mark.parametrize(

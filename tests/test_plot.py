@@ -1,8 +1,15 @@
+import subprocess
 import sys
 
+import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
+from matplotlib import style
 from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.colors import Normalize, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 import manifold_dyn as md
 
@@ -32,7 +39,7 @@ def test_heatmap_shows_the_values_on_log_axes_with_the_theory():
     np.testing.assert_allclose(eta, 1 / (16 * (1 + lam)))
     lam, eta = specgd.lines[0].get_data()
     np.testing.assert_allclose(eta, 0.4 / np.sqrt(300 + lam))
-    assert figure._repr_png_().startswith(b"\x89PNG") and "matplotlib.pyplot" not in sys.modules
+    assert figure._repr_png_().startswith(b"\x89PNG")
 
 
 def test_a_third_axis_becomes_panels_and_a_fourth_of_seeds_a_median():
@@ -100,3 +107,148 @@ def test_what_cannot_be_drawn_says_why():
     ]:
         with pytest.raises(ValueError, match=message):
             draw()
+
+
+def both():
+    return md.sweep(["gd", "specgd"], d=300, **AXES, targets={"up": "a > 0.1"})
+
+
+def test_a_signed_variable_keeps_its_sign_and_loses_its_name():
+    grid = both()
+    for name in ("alignment", "loss", "up"):
+        gap = grid[name].sel(algorithm="specgd") - grid[name].sel(algorithm="gd") + 10 * (name == "up")
+        assert gap.min() < 0 < gap.max()
+        for figure in (md.plot.heatmap(gap), md.plot.heatmap(grid.assign({name: gap}), name)):
+            panel, bar = figure.axes
+            np.testing.assert_array_equal(mesh(panel).get_array().filled(np.nan), gap.T)
+            assert mesh(panel).norm(0) == 0.5 and bar.get_ylabel() == f"derived from {name}"
+            assert legend(figure) == {"no value"} and not panel.get_title()
+        panel = md.plot.curves(gap).axes[0]
+        assert panel.get_yscale() == "linear" and panel.get_ylim()[0] < gap.min()
+    assert mesh(md.plot.heatmap(-grid.loss).axes[0]).norm.vmax == -grid.loss.min()
+    assert md.plot.heatmap(grid.up[0] / grid.up[1]).axes[1].get_ylabel() == "derived from up"
+    assert md.plot.heatmap(gap.assign_attrs(long_name="steps saved")).axes[1].get_ylabel() == "steps saved"
+    assert "off the colour scale" in legend(md.plot.heatmap(gap, norm="log"))
+
+
+def test_only_the_runs_on_a_curve_put_crosses_on_it():
+    grid = both()
+    assert "diverged" in legend(md.plot.curves(grid.isel(eta=-2)))
+    best = grid.assign(best=grid.alignment.fillna(0).idxmax("eta"))
+    for figure in (md.plot.curves(best, "best"), md.plot.curves(grid.max("eta", keep_attrs=True))):
+        assert legend(figure) == {"GD", "SpecGD"}
+
+
+def test_a_blank_cell_is_called_only_what_is_known_of_it():
+    grid = both().sel(algorithm="gd")
+
+    def blanks(result, name):
+        return legend(md.plot.heatmap(result, name)) & {"diverged", "not reached", "no value", "not computed yet"}
+
+    assert blanks(grid, "up") == blanks(grid.drop_vars("status"), "up") == {"diverged", "not reached"}
+    assert blanks(grid[["up"]], "up") == {"no value"}
+    assert blanks(grid.assign(a=grid.a.where(grid.lam > 2)), "a") == {"diverged", "no value"}
+    corners = grid.isel(lam=[0, 1], eta=[0]), grid.isel(lam=[2], eta=[1])
+    assert blanks(xr.merge(corners, join="outer", compat="no_conflicts"), "a") == {"not computed yet"}
+
+
+def test_a_legend_lists_only_what_can_be_seen():
+    assert not md.plot.heatmap(both().isel(eta=[0, 1], lam=[0, 1])).legends
+    runs = md.sweep("gd", **RUN | {"eta": [1e-3, 2e-3]}, every=100)
+    assert legend(md.plot.curves(runs.b * xr.DataArray([1, 1e-99], dims="eta", name="b"))) == {"η = 0.001"}
+    flow = md.simulate("specgf", d=300, lam=10, times=np.linspace(0, 2, 9))
+    assert "starts resting" in legend(md.plot.trajectory(flow)) - legend(md.plot.trajectory(flow.isel(time=[0, 1])))
+
+
+def histories():
+    return md.sweep(["gd", "specgd"], **RUN | {"lam": [1, 3, 10, 30, 100]}, every=50)
+
+
+@pytest.mark.parametrize("draw", [md.plot.curves, md.plot.phase])
+def test_dashes_mean_the_algorithm_and_colours_the_value(draw):
+    figure = draw(histories())
+    lines = [line for line in figure.axes[0].lines if ", λ" in line.get_label()]
+    for part, look in ((0, Line2D.get_linestyle), (1, Line2D.get_color)):
+        pairs = {(line.get_label().split(", ")[part], look(line)) for line in lines}
+        assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == (2, 5)[part]
+        shown = zip(figure.legends[0].texts, figure.legends[0].legend_handles, strict=True)
+        assert pairs <= {(text.get_text(), look(line)) for text, line in shown}
+
+
+def test_a_long_legend_fits_the_figure():
+    figure = md.plot.curves(histories().a.assign_coords(lam=[f"a rather long label, {n}" for n in range(5)]))
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert 0 < box.x0 < box.x1 < figure.bbox.width and box.y1 < figure.axes[0].get_tightbbox().y0
+
+
+def test_a_phase_portrait(cli):
+    run = md.simulate("gd", **RUN, output="run.nc")
+    for figure in (md.plot.phase(run, "mass", "loss"), md.plot.phase(run.mass, run.loss)):
+        path, start, end = figure.axes[0].lines
+        np.testing.assert_array_equal(path.get_xydata().T, [run.mass, run.loss])
+        np.testing.assert_array_equal([*start.get_xydata(), *end.get_xydata()], path.get_xydata()[[0, -1]])
+        assert (figure.axes[0].get_xlabel(), legend(figure)) == ("mass r", {"start", "end"})
+    assert "last before it diverged" in legend(md.plot.phase(md.simulate("gd", **RUN | {"eta": 0.1})))
+    assert cli("plot run.nc --x b --y a --yscale linear -o phase.png")[0] == 0
+
+
+def on_both_engines():
+    return xr.concat([both(), both().roll(eta=1)], xr.Variable("engine", ["reduced", "ambient"]), data_vars="all")
+
+
+PICTURES = {
+    "heatmap": lambda: (both().sel(algorithm="gd"), "loss"),
+    "curves": lambda: (histories(), "loss"),
+    "trajectory": lambda: (md.simulate("specgf", d=300, lam=10, times=np.linspace(0.01, 2, 9)), "a"),
+    "best": lambda: (md.best(both(), "loss"), "loss"),
+    "crosscheck": lambda: (on_both_engines().sel(algorithm="gd"), "loss"),
+    "crosscheck of a run": lambda: (md.crosscheck("specgd", d=12, lam=3, eta=7e-3, steps=250), "a"),
+    "phase": lambda: (histories(), None),
+}
+
+
+@pytest.mark.parametrize("name", PICTURES)
+def test_every_picture_goes_on_the_users_axes_and_takes_an_array(name):
+    (result, variable), draw = PICTURES[name](), getattr(md.plot, name.split()[0])
+    for given in [result] if variable is None else [result, result[variable]]:
+        figure = Figure()
+        ax, other = figure.subplots(1, 2)
+        assert draw(given, ax=ax, xscale="symlog", yscale="asinh") is figure
+        assert (ax.get_xscale(), ax.get_yscale()) == ("symlog", "asinh") and ax.has_data() and ax.get_xlabel()
+        assert not other.has_data() and not figure.legends and not figure.get_suptitle()
+    with pytest.raises(ValueError, match="but ax has 7"):
+        draw(result, ax=Figure().subplots(7))
+
+
+def test_the_users_colours_win():
+    norm = Normalize(0, 100)
+    assert mesh(md.plot.heatmap(both(), "up", norm=norm).axes[1]).norm is norm
+    line = md.plot.curves(histories(), cmap="magma", norm=norm).axes[0].lines[3]
+    assert line.get_color() == mpl.colormaps["magma"](0.3)
+    with mpl.rc_context({"image.cmap": "magma", "font.size": 14, "lines.linewidth": 3, "figure.figsize": (9, 7)}):
+        heatmap, curves = md.plot.heatmap(both()), md.plot.curves(histories())
+    assert mesh(heatmap.axes[0]).cmap.name == "magma" and heatmap.axes[0].xaxis.label.get_fontsize() == 14
+    assert curves.axes[0].lines[0].get_linewidth() == 3 and curves.get_size_inches().tolist() == [9, 7]
+
+
+@pytest.mark.parametrize("name", ["curves", "trajectory", "crosscheck of a run", "phase"])
+def test_no_line_is_black_on_black(name):
+    with style.context("dark_background"):
+        figure = getattr(md.plot, name.split()[0])(PICTURES[name]()[0])
+    lines = [*(line for axes in figure.axes for line in axes.lines), *figure.legends[0].get_lines()]
+    assert figure.axes[0].get_facecolor() == (0, 0, 0, 1) and min(max(to_rgb(x.get_color())) for x in lines) >= 0.5
+
+
+SHOW = """
+import sys, matplotlib, xarray as xr, manifold_dyn as md
+matplotlib.use("template")
+figure = md.plot.curves(xr.DataArray([1, 2], {"x": [1, 2]}))
+assert "matplotlib.pyplot" not in sys.modules
+figure.show(warn=False)
+assert sys.modules["matplotlib.pyplot"].gcf() is figure and figure.axes[0].lines
+"""
+
+
+def test_a_figure_can_be_shown():
+    subprocess.run([sys.executable, "-c", SHOW], check=True)

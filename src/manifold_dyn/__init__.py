@@ -12,6 +12,7 @@ from ._version import __version__
 if _typing.TYPE_CHECKING:
     from . import algorithms, kernels, mnist, optim, plot
     from ._api.best import best
+    from ._api.combine import combine
     from ._api.crosscheck import crosscheck
     from ._api.doctor import doctor
     from ._api.estimate import estimate
@@ -21,12 +22,13 @@ if _typing.TYPE_CHECKING:
     from ._api.sweep import sweep
     from ._api.verify import verify
     from ._api.weights import weights
-    from ._results.labelling import settings_of
+    from ._results.claims import settings_of
 
 __all__ = [
     "__version__",
     "algorithms",
     "best",
+    "combine",
     "crosscheck",
     "doctor",
     "estimate",
@@ -46,7 +48,7 @@ __all__ = [
 ]
 
 _MODULES = ("algorithms", "kernels", "mnist", "optim", "plot")
-_HOMES = {"settings_of": "_results.labelling"} | dict.fromkeys(("load", "save", "status"), "_api.storage")
+_HOMES = {"settings_of": "_results.claims"} | dict.fromkeys(("load", "save", "status"), "_api.storage")
 
 
 def _find(name: str) -> object:

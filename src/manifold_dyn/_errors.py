@@ -20,24 +20,36 @@ class NoDevice(RuntimeError):
     """JAX could not start the backend that it was told to use."""
 
 
-_SYNONYMS = {
-    "lambda": "lam",
-    "λ": "lam",
-    "lr": "eta",
-    "learning_rate": "eta",
-    "η": "eta",
-    "batch_size": "batch",
+_OTHER_NAMES = {
+    "lam": "lambda lambda_ lmbda λ",
+    "eta": "lr learning_rate rate step_size stepsize η",
+    "batch": "batch_size bs n",
+    "momentum": "beta beta1 b1 β mu",
+    "noise": "sigma σ",
+    "rho0": "rho theta ρ₀",
+    "d": "dim dimension",
+    "m": "width hidden",
+    "steps": "iterations iters epochs",
+    "weight_decay": "wd",
 }
+_SYNONYMS = {word: name for name, words in _OTHER_NAMES.items() for word in words.split()}
+# One of these that looks like a setting means something else.
+_SYMBOLS = ("alpha", "beta", "beta2", "gamma", "kappa", "tau", "theta", "zeta")
+
+
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """What a name that is not known may have been meant as."""
+    word, known = str(name).lower(), list(known)
+    if word not in known and (word in _SYNONYMS or word in _SYMBOLS):
+        return _SYNONYMS[word] if _SYNONYMS.get(word) in known else None
+    swapped = [option for option in known if sorted(option) == sorted(word)]
+    return next(iter(swapped or get_close_matches(word, known, n=1)), None)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that is not known, with the nearest one that is."""
     known = list(known)
-    word = str(name).lower()
-    swapped = [option for option in known if sorted(option) == sorted(word)]
-    close = swapped or get_close_matches(_SYNONYMS.get(word, word), known, n=1)
-    hint = f"did you mean {close[0]!r}? " if close else ""
-    return f"unknown {kind} {name!r}; {hint}{'Known' if close else 'known'}: {', '.join(known)}"
+    hint = f"did you mean {close!r}? Known" if (close := nearest(name, known)) else "known"
+    return f"unknown {kind} {name!r}; {hint}: {', '.join(known)}"
 
 
 def cause_of(error: Exception) -> str:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Real, Shaped
@@ -12,6 +12,7 @@ from ._settings import Number, Option
 
 _TABLE_ENTRY = Number("", -1e6, 1e6)
 _MOST_ROWS = 30
+_FLOAT32_SLIP = 1e-6  # what a range that is computed in float32 misses a round value by
 _COMPARE_TABLES = "compare your own as a dict of values, such as md.algorithms.Muon(coefficients=table)"
 
 
@@ -21,10 +22,14 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     def wrong_type() -> BadType:
         return BadType(f"{name}={short(value)} must be {spec.allowed}")
 
-    if isinstance(value, list | tuple) and any(isinstance(entry, bool) for entry in value):
+    kinds = set(map(type, value)) if isinstance(value, list | tuple) else {type(value)}
+    if bool in kinds:
         raise wrong_type()
     try:
-        array = np.asarray(float(value) if isinstance(value, numbers.Real) and type(value) is not bool else value)
+        if isinstance(value, list | tuple) and np.float32 in kinds:
+            value = [_as_meant(np.asarray(entry)) for entry in value]
+        is_python = isinstance(value, numbers.Real) and not isinstance(value, np.generic)
+        array = np.asarray(float(cast(numbers.Real, value)) if is_python else value)
     except (ValueError, OverflowError):
         raise wrong_type() from None
     if array.dtype.kind not in "fiu":
@@ -33,23 +38,53 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
         raise BadValue(f"{name} has shape {array.shape}; give one number or a flat sequence")
     if array.size == 0:
         raise BadValue(f"{name} is empty; give at least one value, {spec.allowed}")
-    array = array.astype(float)
+    array = _as_meant(array)
+    rounds = spec.whole and array.size > 1 and (hasattr(value, "__array__") or _is_a_range(array))
     with np.errstate(invalid="ignore"):
-        good = (array >= spec.low) & (array <= spec.high)
-        if spec.whole:
+        judged = np.round(array) if rounds else array
+        good = (judged >= spec.low) & (judged <= spec.high)
+        if spec.whole and not rounds:
             # Forgives the rounding of a geometric range, whose 1000 may be 999.9999999999999.
             good &= np.abs(array - np.round(array)) <= 1e-14 * np.abs(array)
     if not good.all():
         bad = array[~good].flat[0]
         raise BadValue(f"{name}{' contains ' if array.ndim else '='}{bad:.12g}; it must be {spec.allowed}")
-    return np.asarray(np.round(array), np.int64) if spec.whole else array
+    if not spec.whole:
+        return array
+    whole = np.asarray(np.round(array), np.int64)
+    if rounds and (whole != array).any():  # values that then coincide are merged, as on the command line
+        return whole[np.sort(np.unique(whole, return_index=True)[1])]
+    return whole
+
+
+def _as_meant(array: Real[np.ndarray, "*axis"]) -> Real[np.ndarray, "*axis"]:
+    """In float64. A float32 stands for the short decimal within its rounding, which is what `sel` is given."""
+    if array.dtype.kind != "f" or array.dtype.itemsize >= 8:
+        return array.astype(float)
+    shortest, short = array.astype(str).astype(float), np.char.mod("%.4g", array).astype(float)
+    with np.errstate(invalid="ignore"):
+        meant = np.where(abs(short - shortest) <= _FLOAT32_SLIP * abs(short), short, shortest)
+    return meant if len(np.unique(meant)) == len(np.unique(array)) else shortest
+
+
+def _is_a_range(array: Real[np.ndarray, " axis"]) -> bool:
+    if len(array) < 3 or not np.isfinite(array).all():
+        return False
+    spacings = np.diff(array), np.diff(np.log(array)) if array.min() > 0 else np.diff(array)
+    return any(np.allclose(gaps, gaps[0], rtol=1e-5, atol=0) for gaps in spacings)
 
 
 def read_axis(name: str, value: object, spec: Number) -> Real[np.ndarray, "*axis"]:
     array = read_numbers(name, value, spec)
-    if len(np.unique(array)) < array.size:
+    if array.ndim and not (np.diff(array) > 0).all() and len(np.unique(array)) < array.size:
         raise BadValue(f"{name} has a value twice; the values of an axis must differ")
     return array
+
+
+def unwrapped(value: Any) -> Any:
+    """A name or a truth value that was picked out of a result, such as `grid.algorithm[0]`, as a plain one."""
+    is_array = hasattr(value, "__array__") and getattr(value, "ndim", None) == 0
+    return value.item() if is_array and value.dtype.kind in "OUTb" else value
 
 
 def read_number(name: str, value: object, spec: Number) -> float:
@@ -72,7 +107,7 @@ def read_choice(name: str, value: object, options: Iterable[str]) -> str:
 
 def read_choices(name: str, value: Any, options: Iterable[str]) -> Shaped[np.ndarray, " axis"]:
     entries = np.asarray(value, object).ravel().tolist() if hasattr(value, "__array__") else list(value)
-    words = [read_choice(name, entry, options) for entry in entries]
+    words = [read_choice(name, unwrapped(entry), options) for entry in entries]
     if not words or len(set(words)) < len(words):
         raise BadValue(f"{name}={short(value)} must name at least one of {', '.join(options)}, and each only once")
     return np.array(words, object)

@@ -7,13 +7,13 @@ from typing import NamedTuple, Unpack
 
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
+from .._files.destination import is_store, is_zarr
 from .._files.text import as_path
-from .._planning.chunks import chunk_shape, read_chunk_cells
+from .._planning.chunks import check_chunks, chunk_shape, count_chunks, read_chunk_cells
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
 from .._results.resume import check_output
 from .._results.sameness import as_begun
-from .._sweeps.grid import blocks
 from .._values import read_flag
 from .storage import Result
 from .sweep import read_reuse
@@ -64,6 +64,8 @@ def estimate(
     reused = read_reuse(plan, reuse, output)
     reused_cells = reused.cells if reused else 0
     machine, chunk = plan.machine, chunk_shape(plan, read_chunk_cells(chunk_cells))
+    if output is not None and is_store(path := as_path("output", output)) and (overwrite or not is_zarr(path)):
+        check_chunks(plan, chunk)
     trial = trial_of(plan)
     trial.compute(False)
     started = time.perf_counter()
@@ -79,7 +81,7 @@ def estimate(
         cells=plan.grid.cells,
         engines=tuple(dict.fromkeys(route.describe() for route in plan.routes)),
         device=machine.describe(),
-        chunks=len(blocks(plan.grid.shape, chunk)),
+        chunks=count_chunks(plan, chunk),
         result_bytes=plan.grid.cells * plan.cell_bytes,
         working_bytes=machine.cores * batch + _CHUNKS_IN_FLIGHT * math.prod(chunk) * plan.cell_bytes,
         seconds=float(elapsed * plan.duration / trial.duration * (1 - reused_cells / plan.grid.cells)),

@@ -2,31 +2,34 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from .._errors import BadType, BadValue
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result, store_id, write_result
+from .._files.packing import unpacked
 from .._files.text import as_path
 from .._status import Status, count_status
 
 Result = xr.Dataset | str | os.PathLike[str]
 
 
-def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a result as Zarr, netCDF (.nc) or CSV, by the ending of `path`: whole, or not at all.
+def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result, or what you have made of one, as Zarr, netCDF (.nc) or CSV, by the ending of `path`.
 
-    A CSV table gets a companion NAME.csv.json with its settings, which `load` needs.
+    It is read back first: what `load` would not return is refused, and nothing is written. A CSV table gets a
+    companion NAME.csv.json with its settings, which `load` needs.
     """
-    if not isinstance(result, xr.Dataset) or "format_version" not in result.attrs:
-        raise BadType("result must be a Dataset from manifold-dyn, with its attributes")
-    write_result(result, check_result_destination(path, overwrite), overwrite)
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        raise BadType(f"result must be a Dataset or a DataArray, not {type(result).__name__}")
+    write_result(result, check_result_destination(path, overwrite), overwrite, checked=True)
 
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
+def load(path: str | os.PathLike[str]) -> xr.Dataset | Any:
     """Open a stored result. One of over 256 MB stays on disk, and is read as it is indexed.
 
-    In a partial store, cells that are still to do are NaN and have status 3.
+    In a partial store, cells that are still to do are NaN and have status 3. A DataArray comes back as one.
     """
     path = as_path("path", path)
     result = open_result(path)
@@ -37,10 +40,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         if any(store.is_written(block) and not store.is_whole(block) for block in store.blocks):
             raise _damaged(path, "a chunk file is missing or cut short")
     if result.nbytes > EAGER_BYTES:
-        return result
+        return unpacked(result)
     try:
         with result:
-            return result.load()
+            return unpacked(result.load())
     except (OSError, ValueError, RuntimeError) as error:
         raise _damaged(path, str(error)) from None
 
@@ -53,7 +56,8 @@ def as_result(name: str, given: object) -> xr.Dataset:
         return given
     if not isinstance(given, str | os.PathLike):
         raise BadType(f"{name} must be a Dataset from manifold-dyn, or its path, not {type(given).__name__}")
-    return load(as_path(name, given))
+    found = load(as_path(name, given))
+    return found.to_dataset(name=found.name or "values") if isinstance(found, xr.DataArray) else found
 
 
 def _damaged(path: Path, cause: str) -> BadValue:
@@ -76,4 +80,4 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
         raise BadValue(f"{path} holds no runs, so it has no status")
     with result:
         last = result["status"].isel(step=-1, time=-1, missing_dims="ignore")
-        return counts | count_status(last.values)
+        return counts | count_status(last.fillna(int(Status.PENDING)).values)

@@ -14,7 +14,7 @@ from .._planning.limits import require_memory
 from .._planning.plan import Plan
 from .._reduced.planar import Planar
 from .._results.checkpoints import UNFINISHED
-from .._results.labelling import settings_of
+from .._results.claims import recorded_settings
 from .._results.state import pause_of, weights_in
 from .._status import Status
 from .._sweeps.allowance import host_memory
@@ -48,7 +48,7 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
         return kept[0]
 
     # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
-    saved = settings_of(result)
+    saved = recorded_settings(result)
     names = *model_specs(), *(("rank", "teacher_exponent") if "teacher_exponent" in saved else ())
     settings = {name: result.attrs.get(name, x) for name, x in saved.items() if name in names}
     settings |= {"times": None, "every": None, "departure": None, "eta": 1, "steps": 0}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import click
 
-from .._errors import BadInput, NoDevice
+from .._errors import BadInput, NoDevice, nearest
 from .._version import __version__
 from . import computing, process, stored, sweeping
 
@@ -40,9 +40,19 @@ def _comes_from_the_system(error: Exception) -> bool:
     return isinstance(error, OSError | MemoryError | NoDevice)
 
 
+def _with_our_guess(error: click.NoSuchOption) -> str:
+    """click would take --beta for --eta."""
+    options = error.ctx.command.params if error.ctx else []
+    flags = {flag[2:].replace("-", "_"): flag for option in options for flag in option.opts if flag.startswith("--")}
+    guess = nearest(error.option_name.lstrip("-").replace("-", "_"), flags)
+    return error.message + (f" Did you mean {flags[guess]}?" if guess else "")
+
+
 def execute(arguments: Sequence[str]) -> int:
     try:
         return commands.main(list(arguments) or ["--help"], "manifold-dyn", standalone_mode=False) or 0
+    except click.NoSuchOption as error:
+        message, status = _with_our_guess(error), 2
     except click.ClickException as error:
         message, status = error.format_message(), 2
     except BadInput as error:

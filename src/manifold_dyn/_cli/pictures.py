@@ -27,42 +27,51 @@ def draw(
     x: str | None = None,
     y: str | None = None,
     over: "xr.Dataset | None" = None,
+    **look: str,
 ) -> "Figure":
+    """`look` holds those of `cmap`, `xscale` and `yscale` that were given."""
     from .. import plot
     from .._analysis.parting import has_both_engines
 
+    options: dict[str, Any] = look
+    if x in result.data_vars and y in result.data_vars:
+        return plot.phase(result, str(x), str(y), **options)
     if "best" in result.attrs and not (variable or y or over is not None):
-        return plot.best(result, x=x)
-    if "alignment" not in result:
-        raise BadValue(f"a result of {result.attrs.get('kind')} has no picture; runs, sweeps and cross-checks do")
+        return plot.best(result, x=x, **options)
+    if result.attrs.get("kind") in ("verify", "doctor"):
+        raise BadValue(f"a result of {result.attrs['kind']} has no picture; runs, sweeps and cross-checks do")
+    if not variable and not {"alignment", "loss"} <= set(result):
+        variable = "alignment" if "alignment" in result else str(next(iter(result), "alignment"))
     both_engines = "engine" in result.dims
     if "fate_differs" in result and both_engines and over is None and variable not in _FORECAST:
-        return plot.crosscheck(result, variable or "alignment", x=x, y=y)
+        return plot.crosscheck(result, variable or "alignment", x=x, y=y, **options)
     if "error" in result and both_engines and result["error"].ndim and not (variable or x or y or over is not None):
-        return plot.crosscheck(result)
-    if over is not None:
-        if variable or x or y:
-            raise BadValue("--over draws a whole trajectory, so it cannot go with --variable, --x or --y")
-        return plot.trajectory(result, over=over)
-    sizes = {str(dim): size for dim, size in result["alignment"].sizes.items() if size > 1}
-    if result.attrs.get("kind") == "run":
-        sizes |= dict.fromkeys(map(str, result["alignment"].dims), 2)
-    kind, x, y = _choose(sizes, variable, x, y)
+        return plot.crosscheck(result, **options)
+    if over is not None and (variable or x or y):
+        raise BadValue("--over draws a whole trajectory, so it cannot go with --variable, --x or --y")
+    values = result.get(variable or "alignment", result.get("alignment"))
+    if values is None:
+        raise BadValue(f"the result has no variable {variable!r}; it has {', '.join(map(str, result))}")
+    sizes = {str(dim): size for dim, size in values.sizes.items() if size > 1 or result.attrs.get("kind") == "run"}
+    numeric = [dim for dim in sizes if dim in result.coords and result[dim].dtype.kind in "fiu"]
+    kind, x, y = ("trajectory", x, y) if over is not None else _choose(sizes, numeric, variable, x, y)
     if kind == "trajectory":
-        return plot.trajectory(result)
+        if "cmap" in options:
+            raise BadValue("--cmap does not apply to a trajectory")
+        return plot.trajectory(result, over=over, **options)
     final_values = not {x, y} & {"step", "time"} and variable not in _FORECAST
     if kind == "heatmap" and final_values and has_both_engines(result):
-        return plot.crosscheck(result, variable or "alignment", x=x, y=y)
+        return plot.crosscheck(result, variable or "alignment", x=x, y=y, **options)
     if kind == "heatmap":
-        return plot.heatmap(result, variable or "alignment", x=x, y=y)
-    return plot.curves(result, variable or ("loss", "alignment"), x=x)
+        return plot.heatmap(result, variable or "alignment", x=x, y=y, **options)
+    return plot.curves(result, variable or ("loss", "alignment"), x=x, **options)
 
 
 def _choose(
-    sizes: dict[str, int], variable: str | None, x: str | None, y: str | None
+    sizes: dict[str, int], numeric: list[str], variable: str | None, x: str | None, y: str | None
 ) -> tuple[str, str | None, str | None]:
     record = next((dim for dim in ("step", "time") if dim in sizes), None)
-    axes = [dim for dim in sizes if dim not in (*TEXT_AXES, "seed", record)]
+    axes = [dim for dim in numeric if dim not in ("seed", record)]
     if not (record or axes or "seed" in sizes):
         raise BadValue("a picture needs an axis to draw over, as in --eta log:1e-4:0.1:32")
     if record and not (axes or variable or x or y):
@@ -91,11 +100,12 @@ def check_drawable(sizes: dict[str, int]) -> None:
 
     if "engine" in sizes:
         sizes = sizes | {"engine": 3}  # with their difference
-    kind, x, y = _choose(sizes, None, None, None)
+    numeric = [dim for dim in sizes if dim not in TEXT_AXES]
+    kind, x, y = _choose(sizes, numeric, None, None, None)
     if kind == "heatmap":
-        _heatmap.arrange(sizes, x, y)
+        _heatmap.arrange(sizes, numeric, x, y)
     elif kind == "curves":
-        _curves.arrange(sizes, x)
+        _curves.arrange(sizes, numeric, x)
 
 
 def write_picture(figure: "Figure", path: Path, overwrite: bool) -> None:

@@ -18,8 +18,11 @@ _result = click.argument("path", metavar="RESULT")
 @_result
 @click.option("-o", "--output", required=True, metavar="FILE", help="The picture: .png, .pdf, .svg, .eps or .jpg.")
 @click.option("--variable", metavar="NAME", help="Such as loss or t2. [default: alignment]")
-@click.option("--x", metavar="AXIS", help="The horizontal axis.")
+@click.option("--x", metavar="AXIS", help="The horizontal axis. With a variable here and in --y, a phase portrait.")
 @click.option("--y", metavar="AXIS", help="The vertical axis of a heatmap.")
+@click.option("--cmap", metavar="NAME", help="One of matplotlib's colour maps.")
+@click.option("--xscale", metavar="SCALE", help="linear, log or symlog. [default: by the values]")
+@click.option("--yscale", metavar="SCALE", help="The same.")
 @click.option(
     "--select",
     multiple=True,
@@ -31,9 +34,9 @@ _result = click.argument("path", metavar="RESULT")
 def plot(path: str, output: str, select: tuple[str, ...], over: str | None, overwrite: bool, **choices: Any) -> None:
     """Draw a stored result, finished or not."""
     picture = pictures.check_picture(output, overwrite)
-    from .. import load
+    from .._api.storage import as_result
 
-    result = load(path)
+    result, choices = as_result("RESULT", path), {name: x for name, x in choices.items() if x is not None}
     for text in select:
         name, _, value = (part.strip() for part in text.partition("="))
         if name not in result.indexes:
@@ -48,7 +51,7 @@ def plot(path: str, output: str, select: tuple[str, ...], over: str | None, over
         except (KeyError, ValueError):
             raise BadValue(f"--select {text!r}: {value!r} is not a value of {name}") from None
     pictures.write_picture(
-        pictures.draw(result, over=None if over is None else load(over), **choices), picture, overwrite
+        pictures.draw(result, over=None if over is None else as_result("--over", over), **choices), picture, overwrite
     )
     click.echo(f"wrote {output}")
 

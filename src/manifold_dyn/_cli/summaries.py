@@ -36,7 +36,9 @@ def _engine(attrs: Mapping[str, Any]) -> str:
         return "several systems (see the coordinate 'reduction')"
     detail = attrs["reduction"] if attrs["engine"] == "reduced" else f"{attrs['basis']} basis"
     exact = "" if attrs["exactness"] in ("path by path", "mixed") else f", exact {attrs['exactness']}"
-    return f"the {attrs['engine']} engine ({detail}{exact})"
+    eigenvalue = attrs.get("teacher_eigenvalue", "mixed")
+    teacher = "" if eigenvalue == "mixed" else f"; w* along the eigenvalue {eigenvalue:.6g}"
+    return f"the {attrs['engine']} engine ({detail}{exact}{teacher})"
 
 
 def _between(pair: int) -> str:

@@ -10,7 +10,7 @@ from .._errors import BadType, BadValue, cause_of
 from .._model.stages import STAGE_NAMES
 from .._settings import Number, Option, specs_of, with_values
 from .._status import OBSERVABLES, Label
-from .._values import read_choice, read_number, short
+from .._values import read_choice, read_number, short, unwrapped
 from ..algorithms import Algorithm, Muon
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
@@ -44,10 +44,11 @@ TAKEN = (
 
 def read_algorithms(value: Any) -> tuple[dict[str, Algorithm | Flow], bool]:
     """The algorithms by label, and whether they were given as a collection."""
+    value = unwrapped(value)
     single = isinstance(value, str | Algorithm) or callable(value) or is_transformation(value)
     if not single and not isinstance(value, Iterable):
         raise BadType(f"algorithm={short(value)} must be a name, an optax optimizer, or several of these")
-    entries = [value] if single else value
+    entries = [value] if single else list(map(unwrapped, value))
     pairs = list(value.items()) if isinstance(value, Mapping) else [(None, entry) for entry in entries]
     names = [_read_name(entry) for _, entry in pairs if isinstance(entry, str)]
     algorithms: dict[str, Algorithm | Flow] = {}

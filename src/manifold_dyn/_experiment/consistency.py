@@ -1,6 +1,7 @@
 """Refusals of settings that are each in range, but do not go together."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sized
 
 import xarray as xr
 
@@ -16,6 +17,13 @@ from .rate import settings_read_by
 from .ties import at_cell
 
 _MOST_DIRECTIONS = 1_000_000
+_MOST_CELLS = 10**11
+
+
+def check_cells(axes: Mapping[str, Sized]) -> None:
+    if (cells := math.prod(map(len, axes.values()))) > _MOST_CELLS:
+        sizes = " x ".join(f"{len(values):,} {name}" for name, values in axes.items())
+        raise BadValue(f"the sweep has {cells:.3g} cells ({sizes}), and one takes at most {_MOST_CELLS:.0e}")
 
 
 def check_together(study: Study) -> None:

@@ -11,12 +11,12 @@ from .._errors import BadType, BadValue, unknown
 from .._files.spectrum import read_spectrum
 from .._settings import Choice, Flag, Number, Option, Settings, Spec, specs_of, with_values
 from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, Recorded
-from .._values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option
+from .._values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option, unwrapped
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
 from .algorithms import TAKEN, in_words, read_algorithms, without_options
-from .consistency import check_float32, check_together
+from .consistency import check_cells, check_float32, check_together
 from .covariances import Listed, Listing, Spectral, Spiked, covariance_kinds
 from .experiment import Experiment, Study
 from .goals import read_goals
@@ -62,7 +62,7 @@ def read_study(
     algorithms = {label: without_options(entry, theirs) for label, entry in algorithms.items()}
     for name in settings.keys() - specs.keys():
         raise BadType(_OF_ANOTHER_CALL.get(name) or unknown("setting", name, specs))
-    given = {name: value for name, value in {**settings, "every": every}.items() if value is not None}
+    given = {name: unwrapped(value) for name, value in {**settings, "every": every}.items() if value is not None}
     kinds = _kinds(given, specs, algorithms)
     given.pop("covariance", None)
     taken = _taken_names(given, specs, algorithms, kinds)
@@ -88,6 +88,7 @@ def read_study(
         if isinstance(values.get(name), np.ndarray):
             axes[name], values[name] = values[name], values[name].item(0)
     axes |= {name: array for name, array in own.items() if array.ndim}
+    check_cells(axes)
     for name in axes:
         if grid is False:
             raise BadType(f"{name} has {len(axes[name])} values; one run takes one, and sweep takes a sequence")

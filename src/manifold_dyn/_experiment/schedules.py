@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import BadType, BadValue
 from .._model.schedules import CONSTANT, DECAYS
 from .._status import Label
-from .._values import read_choice, short
+from .._values import read_choice, short, unwrapped
 from .algorithms import check_label
 
 _NAMES = (CONSTANT, *DECAYS)
@@ -19,7 +19,7 @@ def read_schedules(value: Any) -> tuple[str | np.ndarray, tuple[tuple[str, Calla
     """A label, or an axis of them; and the user's functions with theirs."""
     single = isinstance(value, str) or callable(value) or not isinstance(value, Iterable)
     entries = [value] if single else np.asarray(value, object).ravel() if hasattr(value, "__array__") else value
-    pairs = value.items() if isinstance(value, Mapping) else [(None, entry) for entry in entries]
+    pairs = value.items() if isinstance(value, Mapping) else [(None, unwrapped(entry)) for entry in entries]
     labels, functions = [], []
     for given, entry in pairs:
         if isinstance(entry, Label):

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._errors import BadValue
+from .._errors import BadValue, cause_of
 from .._status import FORMAT_VERSION
 from .destination import check_destination, is_zarr, staged
+from .packing import first_difference, packed
 from .table import companion, read_table, write_table
 
 EAGER_BYTES = 1 << 28  # a larger result stays on disk
@@ -33,22 +34,36 @@ def consolidating() -> Iterator[None]:
         yield
 
 
-def write_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
-    result = result.drop_encoding()
-    result.attrs = {name: value for name, value in result.attrs.items() if name != STORE_ID}
-    for name, variable in dict(result.variables).items():
-        if variable.dtype.kind in "UT":  # text of fixed width has no specification in Zarr 3
-            result[name] = variable.to_base_variable().astype(object)
+def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool, checked: bool = False) -> None:
+    """`checked` reads it back first, and refuses what does not come back. Of a large result, all but its values."""
     ending = path.suffix.lower()
     with staged(path, overwrite) as draft:
-        if ending == ".zarr":
-            with consolidating():
-                result.to_zarr(draft, zarr_format=3, consolidated=True)
-        elif ending == ".nc":
-            result.to_netcdf(draft, engine="h5netcdf")
-        else:
-            with staged(companion(path), overwrite) as description:
-                write_table(result, draft, description)
+        description = companion(draft)
+        try:
+            plain = packed(result)
+            plain.attrs.pop(STORE_ID, None)
+            if ending == ".zarr":
+                with consolidating():
+                    plain.to_zarr(draft, zarr_format=3, consolidated=True)
+            elif ending == ".nc":
+                plain.to_netcdf(draft, engine="h5netcdf")
+            else:
+                write_table(plain, draft, description)
+            if checked:
+                _check_comes_back(plain, draft)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if not checked:
+                raise
+            raise BadValue(f"{path} cannot hold this result, and was not written: {cause_of(error)}") from error
+        if ending == ".csv":
+            with staged(companion(path), overwrite) as beside:
+                description.replace(beside)
+
+
+def _check_comes_back(plain: xr.Dataset, path: Path) -> None:
+    with open_result(path) as found:
+        if (name := first_difference(plain, found, plain.nbytes <= EAGER_BYTES)) is not None:
+            raise BadValue(f"{name!r} would come back changed")
 
 
 def store_id(path: Path) -> str | None:

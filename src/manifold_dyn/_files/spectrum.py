@@ -3,65 +3,95 @@
 import io
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._errors import BadValue
+from .columns import Entry, read_columns
 from .text import as_path, read_bytes, read_text
 
-_TITLES = {"eigenvalue", "eigenvalues", "spectrum", "lambda", "λ", "value", "values"}
+Column = Float[np.ndarray, " n"]
+
 _WANTED = "eigenvalues must be finite numbers, 0 or more"
+_GAP = 1e3  # between rounding and the next eigenvalue, which shows it for what it is
 
 
-def read_spectrum(source: object) -> dict[str, list]:
-    """The distinct eigenvalues, largest first, and how often each occurs."""
-    if isinstance(source, str | os.PathLike):
-        path = as_path("spectrum", source)
-        name = f"spectrum file {path}"
-        values = _column(name, _from_npy(path) if path.suffix.lower() == ".npy" else _from_text(path))
-        counts = np.ones_like(values)
-    elif isinstance(source, Mapping):
-        name = "spectrum"
+def read_spectrum(source: Any) -> dict[str, list]:
+    """The distinct eigenvalues, largest first, and how often each occurs. Those of a mapping are taken exactly."""
+    name, counts, lines = "spectrum", None, None
+    if isinstance(source, Mapping):
         if set(source) != {"eigenvalues", "counts"}:
             raise BadValue(f"spectrum has the keys {list(source)}; a mapping needs 'eigenvalues' and 'counts'")
-        values, counts = _column(name, source["eigenvalues"]), _column("spectrum counts", source["counts"])
-        if counts.shape != values.shape or np.any((counts < 1) | (counts % 1 != 0)):
-            raise BadValue("spectrum counts must be whole numbers from 1 on, one for each eigenvalue")
-    else:
-        name = "spectrum"
-        values = _column(name, source)
-        counts = np.ones_like(values)
+        source, counts = source["eigenvalues"], source["counts"]
+    elif isinstance(source, str | os.PathLike):
+        path = as_path("spectrum", source)
+        name = f"spectrum file {path}"
+        source, counts, lines = (
+            (_from_npy(path), None, None) if path.suffix.lower() == ".npy" else _from_text(path, name)
+        )
+
+    def place(index: int) -> str:
+        return f"{name}, entry {index + 1}" if lines is None else f"{name}, line {lines[index]}"
+
+    given = _column(name, source)
+    values = _checked(given.astype(float) if counts is not None else _without_rounding(given), place)
+    counts = np.ones_like(values) if counts is None else _column("spectrum counts", counts).astype(float)
+    if counts.shape != values.shape or not np.all((counts >= 1) & (counts <= 1e15) & (np.floor(counts) == counts)):
+        raise BadValue("spectrum counts must be whole numbers from 1 on, one for each eigenvalue")
     if counts.sum() < 3:
         raise BadValue(f"{name} has {counts.sum():.0f} eigenvalues; it needs one for each of d >= 3 dimensions")
     if not values.any():
         raise BadValue(f"{name} is all zeros; at least one eigenvalue must be positive")
     distinct, kind = np.unique(values, return_inverse=True)
-    return {
-        "eigenvalues": distinct[::-1].tolist(),
-        "counts": np.bincount(kind, counts)[::-1].astype(int).tolist(),
-    }
+    return {"eigenvalues": distinct[::-1].tolist(), "counts": np.bincount(kind, counts)[::-1].astype(int).tolist()}
 
 
-def _column(name: str, source: object) -> Float[np.ndarray, " n"]:
+def _column(name: str, source: object) -> np.ndarray:
     try:
         values = np.asarray(source)
     except ValueError:
         raise BadValue(f"{name} must be one column of numbers") from None
+    if values.dtype.kind == "c" and abs(values.imag).max() <= 1e3 * np.finfo(values.dtype).eps * abs(values).max():
+        values = values.real  # from `eig` of a symmetric matrix
     if values.dtype.kind not in "fiu":
         raise BadValue(f"{name} has non-numeric entries (of type {values.dtype}); {_WANTED}")
     if values.ndim == 0 or values.size != max(values.shape):
         raise BadValue(f"{name} has shape {values.shape}; it must be one column of numbers")
-    values = values.astype(float).ravel()
+    return values.ravel()
+
+
+def _without_rounding(given: np.ndarray) -> Column:
+    """An eigensolver leaves about 4√n machine epsilons of the largest eigenvalue where there should be zeros.
+
+    Values that small are kept if nothing marks them as such: no zero or negative value among them and no gap above
+    them, or one value that repeats, as a bulk under a strong spike does.
+    """
+    values = given.astype(float)
+    if given.dtype.kind != "f" or not np.isfinite(values).all() or not (values > 0).any():
+        return values
+    unit, lowest = 4 * math.sqrt(values.size) * values.max(), values.min()
+    single = unit * float(np.finfo("float32").eps)
+    cut = unit * float(np.finfo(given.dtype).eps)
+    if -single <= lowest < -cut:  # computed in float32, though not stored so
+        cut = min(single, -8 * lowest)
+    is_small = abs(values) <= cut
+    small = values[is_small & (values > 0)]
+    is_marked = lowest <= 0 or small.size and values[values > cut].min(initial=np.inf) > _GAP * small.max()
+    repeats = lowest >= 0 and small.size > 1 and small.min() == small.max()
+    return np.where(is_small, 0, values) if is_marked and not repeats else values
+
+
+def _checked(values: Column, place: Callable[[int], str]) -> Column:
     for index in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
-        raise BadValue(f"{name}, entry {index + 1}: {_fault(values[index])}")
+        raise BadValue(
+            f"{place(index)}: {values[index]:g} is {'negative' if values[index] < 0 else 'not finite'}; {_WANTED}"
+        )
     return values
-
-
-def _fault(value: float) -> str:
-    return f"{value:g} is {'negative' if value < 0 else 'not finite'}; {_WANTED}"
 
 
 def _from_npy(path: Path) -> np.ndarray:
@@ -72,27 +102,16 @@ def _from_npy(path: Path) -> np.ndarray:
         raise BadValue(f"spectrum file {path} is not a whole .npy array of numbers: {error}") from None
 
 
-def _from_text(path: Path) -> list[float]:
-    values: list[float] = []
-    entries: list[str] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        entry = line.strip().lstrip('"').split("#")[0].strip().strip(",;").strip().strip("\"'").strip()
-        if not entry or (not values and (entry.lower() in _TITLES or entry.lower() == "sep=")):
-            continue
-        place = f"spectrum file {path}, line {number}"
+def _from_text(path: Path, name: str) -> tuple[list[float], list[float] | None, list[int]]:
+    """The values, their counts if it has any, and their lines."""
+
+    def number(entry: Entry) -> float:
         try:
-            values.append(float(entry.replace("−", "-")))
+            return float(entry.text)
         except ValueError:
-            raise BadValue(
-                f"{place}: {entry[:40]!r} is not a number; write one eigenvalue on each line, with a "
-                "decimal point and no thousands separator, and put # before any title"
-            ) from None
-        if not math.isfinite(values[-1]) or values[-1] < 0:
-            raise BadValue(f"{place}: {_fault(values[-1])}")
-        entries.append(entry)
-    if entries[:1] == ["0"] and entries[1:] and all("." in entry or "e" in entry for entry in entries[1:]):
-        raise BadValue(
-            f"spectrum file {path} starts with a bare 0, which is how pandas heads an unnamed column; "
-            "delete it, or write 0.0 if it is an eigenvalue"
-        )
-    return values
+            raise BadValue(f"{name}, line {entry.line}: {entry.text[:40]!r} is not a number") from None
+
+    values, counts = read_columns(read_text(path), name)
+    for entry in (entry for entry in counts or () if re.fullmatch(r"\d+\.\d{3}", entry.text)):
+        raise BadValue(f"{name}, line {entry.line}: the count {entry.text!r} has a thousands separator")
+    return list(map(number, values)), list(map(number, counts)) if counts else None, [entry.line for entry in values]

@@ -1,5 +1,8 @@
 """The chunks of a new store."""
 
+import math
+
+from .._errors import BadValue
 from .._experiment.parts import CHUNK_CELLS
 from .._sweeps.allowance import host_memory
 from .._values import read_number
@@ -8,6 +11,7 @@ from .plan import Plan
 _CHUNK_SECONDS = (0.25, 60.0)  # long enough to outweigh its files, short enough to lose without regret
 _CHUNK_BYTES = 1 << 25
 _CHUNKS_WANTED = 64
+_MOST_CHUNKS = 1_000_000
 _CELLS_SHARING_A_DRAW = 16
 
 
@@ -16,15 +20,30 @@ def read_chunk_cells(given: object) -> int | None:
 
 
 def chunk_shape(plan: Plan, chunk_cells: int | None) -> tuple[int, ...]:
-    if chunk_cells is not None:
-        return plan.grid.chunk_shape(chunk_cells)
+    return plan.grid.chunk_shape(_usual_cells(plan) if chunk_cells is None else chunk_cells)
+
+
+def count_chunks(plan: Plan, chunk: tuple[int, ...]) -> int:
+    return math.prod(-(-size // step) for size, step in zip(plan.grid.shape, chunk, strict=True))
+
+
+def check_chunks(plan: Plan, chunk: tuple[int, ...]) -> None:
+    """Each has a file for every variable, and every process looks at them all."""
+    if (count := count_chunks(plan, chunk)) > _MOST_CHUNKS:
+        raise BadValue(
+            f"the store would have {count:,} chunks of {math.prod(chunk):,} cells, and one takes at most "
+            f"{_MOST_CHUNKS:,}; raise chunk_cells (--chunk-cells), or split the sweep"
+        )
+
+
+def _usual_cells(plan: Plan) -> int:
     machine, cells = plan.machine, plan.grid.cells
     shortest, longest = (_cells_within(plan, seconds) for seconds in _CHUNK_SECONDS)
     wanted = min(max(cells / _CHUNKS_WANTED, shortest), longest)
     if plan.study.first.batch:
         wanted = max(wanted, _CELLS_SHARING_A_DRAW)
     room = min(_CHUNK_BYTES, host_memory() // 16, machine.memory // 16) / plan.cell_bytes
-    return plan.grid.chunk_shape(int(min(wanted, room)))
+    return int(min(wanted, room))
 
 
 def _cells_within(plan: Plan, seconds: float) -> float:

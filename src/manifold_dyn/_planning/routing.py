@@ -77,6 +77,7 @@ def reduced_route(shaped: Shaped, reduction: Reduction, small_step: float | None
     experiment, algorithm = shaped.experiment, shaped.experiment.algorithm
     exactness = "in distribution" if reduction.form.batch else "path by path"
     notes: dict[str, Any] = {"engine": "reduced", "reduction": reduction.name, "exactness": exactness}
+    notes |= _of_the_teacher(shaped)
     rule = examination.for_reduction(experiment.recursion, shaped, reduction)
     if isinstance(algorithm, Flow) and small_step is None:
         program, choices = algorithm.on_reduction(reduction, experiment.numerics.dtype)
@@ -112,7 +113,7 @@ def ambient_route(shaped: Shaped) -> Route:
         "reduction": "none",
         "exactness": "to first order in flow_step" if small_step else "path by path",
         "basis": "random" if dynamics.rotated else "eigen",
-    }
+    } | _of_the_teacher(shaped)
     program: Program = Stepper(dynamics)
     if small_step:
         notes["flow_step"] = small_step
@@ -128,6 +129,10 @@ def ambient_dynamics(shaped: Shaped, optimizer: Bound, small_step: float | None 
     # Random directions are free for a spike, but cost d×d products for a whole spectrum.
     rotated = not form.classes or not optimizer.equivariant if basis == "auto" else basis == "random"
     return Ambient(optimizer, _stepped(form, shaped, small_step), rotated)
+
+
+def _of_the_teacher(shaped: Shaped) -> dict[str, float]:
+    return {} if shaped.teacher_eigenvalue is None else {"teacher_eigenvalue": shaped.teacher_eigenvalue}
 
 
 def _watching(program: Any, experiment: Experiment, reduction: Reduction | None) -> Program:

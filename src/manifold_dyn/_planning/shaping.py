@@ -28,6 +28,7 @@ class Shaped(NamedTuple):
     form: Form
     trace: float  # of Q, and at least d
     examined: dict[Hashable, Any]  # what the plan has found out about users' code so far
+    teacher_eigenvalue: float | None = None  # of w*, under a spectrum
     compensates: bool = True  # long float32 runs; off to repeat what release 0.1 computed
 
 
@@ -88,10 +89,10 @@ def shape(
 ) -> Shaped:
     sizes, clock, polar = experiment.sizes, experiment.clock, experiment.numerics.polar
     if isinstance(experiment.covariance, Spiked):
-        classes, trace = 0, sizes.d + experiment.covariance.lam
+        classes, trace, eigenvalue = 0, sizes.d + experiment.covariance.lam, None
     else:
         values, counts = spectra.of(experiment)
-        classes, trace = len(values), float(values @ counts)
+        classes, trace, eigenvalue = len(values), float(values @ counts), float(values[0])
     teacher = spectra.teacher(experiment)
     form = Form(
         d=sizes.d,
@@ -106,4 +107,4 @@ def shape(
         rank=experiment.rank,
         strengths=0 if teacher is None else len(teacher.counts),
     )
-    return Shaped(label, experiment, form, max(trace, sizes.d), examined)
+    return Shaped(label, experiment, form, max(trace, sizes.d), examined, eigenvalue)

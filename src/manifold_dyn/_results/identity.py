@@ -13,7 +13,7 @@ from .._status import Label
 
 Attrs = Mapping[str, Any]
 
-_DIGESTS = ("optimizers", "tabled", "schedules")
+DIGESTS = ("optimizers", "tabled", "schedules")
 _COVARIANCE = "the covariance"
 # With another of these, the same call may compute other values, and the same code may trace differently.
 _RELEASE = (
@@ -24,7 +24,7 @@ _RELEASE = (
 
 def identity_attrs(plan: Plan) -> dict[str, str]:
     """`optimizers` and `schedules` for the user's own, and `tabled` for entries in the tables of 0.1."""
-    found: dict[str, dict[str, str]] = {name: {} for name in _DIGESTS}
+    found: dict[str, dict[str, str]] = {name: {} for name in DIGESTS}
     for entry in plan.planned:
         if entry.experiment.schedule and entry.experiment.schedule.function:
             program: Any = entry.job.program
@@ -60,7 +60,7 @@ def own_labels(attrs: Attrs) -> list[str] | None:
 
 def digests_of(attrs: Attrs, label: str, asked: Attrs) -> list[str | None]:
     """Of the user's code that the cells of this algorithm ran: itself, the covariance, and the schedules asked for."""
-    own, tabled, schedules = (json.loads(attrs.get(name, "{}")) for name in _DIGESTS)
+    own, tabled, schedules = (json.loads(attrs.get(name, "{}")) for name in DIGESTS)
     return [
         own.get(label, tabled.get(label)),
         tabled.get(_COVARIANCE),
@@ -77,7 +77,7 @@ def digests_differ(stored: Attrs, asked: Attrs) -> list[str]:
     if release_differences(stored, asked):
         return []
     differences = []
-    for name in _DIGESTS:
+    for name in DIGESTS:
         there, here = (json.loads(attrs.get(name, "{}")) for attrs in (stored, asked))
         others = [key for key in there | here if there.get(key) != here.get(key)]
         if proven := [repr(key) for key in others if UNKNOWN not in (there.get(key), here.get(key))]:

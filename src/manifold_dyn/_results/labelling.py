@@ -1,4 +1,4 @@
-"""Labelling results, and reading their settings back."""
+"""Labelling results."""
 
 import itertools
 import json
@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from .._analysis.edge import caution, cells_beyond
-from .._errors import BadValue
 from .._experiment.parts import Times
 from .._planning.plan import Plan
 from .._planning.routing import Route
@@ -21,12 +20,11 @@ from .._status import (
     FOLDED,
     FORMAT_VERSION,
     NUMERICS_REVISION,
-    Recorded,
     Status,
-    as_label,
 )
 from .._sweeps.job import Arrays
 from .._version import __version__
+from .claims import extents_of
 from .identity import identity_attrs
 
 
@@ -67,9 +65,8 @@ def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None
     if "d" in flat and study.first.sizes.m is None:
         flat["m"] = flat["d"]
     attrs = flat | notes | provenance(kind, plan.machine.describe()) | identity_attrs(plan)
-    result = xr.Dataset(
-        variables, coords, attrs | {"settings": json.dumps(settings), "axes": json.dumps(list(study.axes))}
-    )
+    attrs |= {"settings": json.dumps(settings), "axes": json.dumps(list(study.axes)), "extents": extents_of(study.axes)}
+    result = xr.Dataset(variables, coords, attrs)
     if cells_beyond(result):
         result.attrs["caution"] = caution(result.attrs)
     return result
@@ -121,31 +118,3 @@ def warn_of_failures(failed: int, cells: int) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
-
-
-def settings_of(result: xr.Dataset) -> dict[str, Any]:
-    """The keywords that compute a result again, as in `md.sweep(**md.settings_of(grid))`.
-
-    An optimizer or a schedule of your own is stored by its label only, which is refused as a name: pass it again.
-    """
-    if not isinstance(result, xr.Dataset) or "settings" not in result.attrs:
-        raise BadValue("result has no 'settings' attribute; pass a Dataset that manifold-dyn returned or stored")
-    axes = json.loads(result.attrs.get("axes", "[]"))
-    for name in axes:
-        if name not in result.coords:
-            raise BadValue(f"result has lost its axis {name!r}, so its settings are not complete")
-    settings = {name: result[name].values.tolist() for name in axes} | json.loads(result.attrs["settings"])
-    for name, value in settings.get("axes", {}).items():
-        settings["axes"][name] = settings.pop(name) if value is None else value
-    if "reduction" in settings:
-        settings["reduction"] = Recorded(settings["reduction"])
-    elif "auto" in np.atleast_1d(settings.get("engine")) and "batch" in settings and settings["init"] == "gaussian":
-        settings["reduction"] = AS_FIRST_RELEASED  # none of its cells was folded
-    for name, attribute in (("algorithm", "optimizers"), ("schedule", "schedules")):
-        if attribute in result.attrs:
-            given = settings[name]
-            marked = [
-                as_label(text, result.attrs, attribute) for text in ([given] if isinstance(given, str) else given)
-            ]
-            settings[name] = marked[0] if isinstance(given, str) else marked
-    return settings

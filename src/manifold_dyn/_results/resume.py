@@ -12,6 +12,7 @@ from .._errors import BadValue
 from .._files.destination import is_store, is_zarr
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result
 from .._files.text import as_path
+from .._planning.chunks import check_chunks
 from .._planning.plan import Plan
 from .._sweeps.grid import Block, block_shape
 from .._sweeps.hosts import missing_blocks, own_share, work_order
@@ -53,6 +54,7 @@ def fill_store(
             "work. Delete the store first; or, if it is this process's alone, give --shard 0/1 (shard=(0, 1))"
         )
     if overwrite or not is_zarr(path):
+        check_chunks(plan, chunk)
         try:
             check_result_destination(path, overwrite)
             create_store(

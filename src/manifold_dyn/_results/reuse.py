@@ -17,9 +17,10 @@ from .._settings import specs_of
 from .._status import DIRECTION, Label, Status
 from .._sweeps.grid import Block, block_shape, blocks
 from .._sweeps.job import Arrays
+from .claims import recorded_settings
 from .continuity import Use, check_continues
 from .identity import own_labels
-from .labelling import frame, settings_of
+from .labelling import frame
 from .sameness import AXIS_TOLERANCE, difference, flattened, is_same
 
 _USE = Use("is reused", "leave out reuse")
@@ -99,7 +100,7 @@ class Reuse:
 
     def _find_matches(self) -> list[_Match]:
         earlier, study, specs = self._earlier, self._plan.study, all_specs()
-        there, here = flattened(settings_of(earlier)), flattened(settings_of(self._wanted))
+        there, here = flattened(recorded_settings(earlier)), flattened(recorded_settings(self._wanted))
         for dim in self._dims:  # which a concatenation may have added
             if dim not in earlier.coords or dim not in (*there, *specs):
                 raise BadValue(f"{self.path} has a dimension {dim!r} whose values are not those of a setting")

@@ -17,8 +17,8 @@ from .._files.formats import open_result, store_id
 from .._formula import parse
 from .._planning.plan import Plan
 from .._status import AS_FIRST_RELEASED, FOLDED
+from .claims import recorded_settings
 from .identity import Attrs, digests_differ, own_labels
-from .labelling import settings_of
 
 ADVICE = "choose another name, or pass --overwrite (overwrite=True) to start afresh"
 AXIS_TOLERANCE = 1e-14  # the last digit of a log axis depends on its ends, and on the processor
@@ -42,7 +42,7 @@ def check_same_sweep(path: Path, wanted: xr.Dataset) -> xr.Dataset:
     found = open_result(path)
     if not store_id(path):
         raise BadValue(f"{path} exists already and is not a sweep that can be resumed; {ADVICE}")
-    if found_to_differ := differences(settings_of(found), found.attrs, wanted):
+    if found_to_differ := differences(recorded_settings(found), found.attrs, wanted):
         raise BadValue(f"{path} holds a different sweep: {'; '.join(found_to_differ)}. Use its settings, {ADVICE}")
     return found
 
@@ -51,7 +51,7 @@ def differences(settings: Mapping[str, Any], attrs: Attrs, wanted: xr.Dataset) -
     """Between a stored result, of which these are the settings and the attributes, and the one that is asked for."""
     stored, asked = (
         flattened(each) | {"optimizers": own_labels(their)}
-        for each, their in ((settings, attrs), (settings_of(wanted), wanted.attrs))
+        for each, their in ((settings, attrs), (recorded_settings(wanted), wanted.attrs))
     )
     # A setting that is newer than the store, or that a call leaves out, has its default.
     defaults = {name: spec.default for name, spec in all_specs().items()}
@@ -87,7 +87,7 @@ def _is_same_text(stored: str, asked: str) -> bool:
 
 def difference(name: str, stored: Any, asked: Any) -> str:
     def brief(value: Any) -> str:
-        if isinstance(value, dict):
+        if isinstance(value, dict) and isinstance(value.get("counts"), list):
             return f"of {len(value['counts'])} distinct values"
         if isinstance(value, list) and len(value) > 4:
             return f"{len(value)} values from {value[0]} to {value[-1]}"

@@ -20,8 +20,9 @@ from .._planning.plan import Plan
 from .._status import AS_FIRST_RELEASED
 from .._sweeps.pauses import Pause
 from .._values import read_number, read_numbers
+from .claims import recorded_settings
 from .identity import Attrs, digests_of, release_differences
-from .labelling import frame, settings_of
+from .labelling import frame
 from .sameness import differences
 from .state import Keeper, pause_of
 
@@ -30,7 +31,7 @@ def plan_after(
     run: xr.Dataset, algorithm: object, settings: Mapping[str, Any], every: int | None
 ) -> tuple[Plan, Pause | None]:
     """With the state to go on from; None if the run has to begin again."""
-    pause, saved = pause_of(run, "after"), settings_of(run)
+    pause, saved = pause_of(run, "after"), recorded_settings(run)
     given = {name: value for name, value in settings.items() if value is not None}
     clock = "steps" if "steps" in saved else "times"
     if clock not in given:

@@ -10,8 +10,9 @@ from .._files.formats import check_result_destination, open_result, write_result
 from .._planning.plan import Plan
 from .._sweeps.pauses import Pause, Pauses, Reached
 from .checkpoints import UNFINISHED, Checkpoints
+from .claims import recorded_settings
 from .events import events_of
-from .labelling import frame, label, settings_of
+from .labelling import frame, label
 from .sameness import ADVICE, as_begun, difference, differences
 from .sequel import warn_unless_known
 from .state import STATE, Keeper, pause_of
@@ -57,7 +58,7 @@ def _stored_run(plan: Plan, path: Path) -> xr.Dataset:
     found, wanted, dim = open_result(path), frame(plan, "run"), plan.study.first.record_dim
     if found.attrs.get("kind") != "run":
         raise BadValue(f"{path} exists already; {ADVICE}")
-    changed = differences(settings_of(found), found.attrs, wanted)
+    changed = differences(recorded_settings(found), found.attrs, wanted)
     if not changed and (there := found[dim].values.tolist()) != (here := wanted[dim].values.tolist()):
         changed = [difference(str(dim), there, here)]
     if changed:

@@ -1,6 +1,5 @@
-"""Variables over one axis, one line for each algorithm."""
+"""Variables over one axis."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,105 +7,94 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._errors import BadValue
-from ._series import (
-    built_in_name,
-    combinations,
-    draw_line,
-    limit_log_range,
-    long_sizes,
-    mark_divergence,
-    numeric_dims,
-    require,
-    require_room,
-    settings_at,
-    shared_legend,
-)
-from ._style import (
-    ALGORITHM_COLOURS,
-    COLOURS,
-    DASHES,
-    caption,
-    describe,
-    label_of,
-    panel_grid,
-    set_scale,
-    spread_scale,
-    styled,
-    variable_label,
-)
+from ._canvas import Canvas, Panels, is_one
+from ._lines import MOST_LINES, Key, draw_line, mark_divergence
+from ._scales import scale_axis, scale_values, set_scale
+from ._series import RECORDS, Drawable, as_dataset, long_sizes, numeric_dims, require_room, settings_at
+from ._style import Colours, Norm, styled
+from ._words import label_of, title_of, variable_label
 
-LOGARITHMIC = ("a", "b", "c", "mass", "loss", "sampled_loss")
-_MOST_LINES = 20
+_USUAL = ("loss", "alignment")
 _MOST_MARKERS = 40
+_MOST_POINTS = 100_000
 
 
-@styled()
+@styled
 def curves(
-    result: xr.Dataset, variables: str | Sequence[str] = ("loss", "alignment"), *, x: str | None = None
+    result: Drawable,
+    variables: str | Sequence[str] = _USUAL,
+    *,
+    x: str | None = None,
+    ax: Panels = None,
+    cmap: Colours = None,
+    norm: Norm = None,
+    xscale: str | None = None,
+    yscale: str | None = None,
 ) -> Figure:
     """One panel for each variable over the axis `x`, with a line for each value of the other axes.
 
-    `x` is by default the step or time, or else the longest axis. Seeds become bands around their median.
+    `x` is by default the step or time, or else the longest axis. Seeds become bands around their median. With
+    several other axes, the dashes follow one, and the colours the rest.
+
+    Args:
+        ax: one Axes for each variable. On a single one the default is the loss alone.
+        cmap, norm: for the colours of the lines; a norm places them by the values of their axis.
     """
-    variables = [variables] if isinstance(variables, str) else list(variables)
-    require(result, variables)
-    if not variables:
+    names = [variables] if isinstance(variables, str) else list(variables)
+    names = names[:1] if variables is _USUAL and is_one(ax) else names
+    return draw_curves(*as_dataset(result, names), x, ax, cmap, norm, xscale, yscale).finish()
+
+
+def draw_curves(
+    result: xr.Dataset,
+    names: list[str],
+    x: str | None,
+    ax: Panels,
+    cmap: Colours,
+    norm: Norm,
+    xscale: str | None,
+    yscale: str | None,
+) -> Canvas:
+    if not names:
         raise BadValue("variables is empty; name at least one, such as 'alignment'")
-    x, across = arrange(long_sizes(result[variables[0]]), x)
-    result = result.isel({dim: -1 for dim in ("step", "time") if dim in result.dims and dim != x})
-    result = result.isel({x: slice(None, None, -(-result.sizes[x] // 100_000))}).sortby(x)
-    lines = combinations(result, across)
-    by_algorithm = all(list(point) == ["algorithm"] for point in lines)
-    taken = {ALGORITHM_COLOURS.get(built_in_name(point)) for point in lines} if by_algorithm else set()
-    spare = itertools.cycle([colour for colour in COLOURS if colour not in taken])
+    x, across = arrange(long_sizes(result[names[0]]), numeric_dims(result[names[0]]), x)
+    result = result.isel({dim: -1 for dim in RECORDS if dim in result.dims and dim != x})
+    result = result.isel({x: slice(None, None, -(-result.sizes[x] // _MOST_POINTS))}).sortby(x)
+    key, at, drawn, crosses = Key(result, across, cmap, norm), result[x].values, [], []
+    for name in names:
+        if x not in result[name].dims:
+            raise BadValue(f"the variable {name!r} does not vary over {x!r}")
+        for dim in long_sizes(result[name]).keys() - {x, "seed", *across}:
+            raise BadValue(f"the variable {name!r} also varies over {dim!r}; draw it by itself, or name it first")
 
-    figure, axes = panel_grid(1, len(variables), 3.3, 2.6, sharex=True)
-    at = result[x].values
-    for index, point in enumerate(lines):
-        part = result.sel(point)
-        colour = (by_algorithm and ALGORITHM_COLOURS.get(built_in_name(point))) or next(spare)
-        style: dict[str, Any] = {
-            "color": colour,
-            "linestyle": DASHES[index % len(DASHES)],
-            "label": describe(point) or None,
-        }
-        if len(at) <= _MOST_MARKERS:
-            style |= {"marker": "o", "markersize": 3}
-        for panel, name in zip(axes.flat, variables, strict=True):
-            if x not in part[name].dims:
-                raise BadValue(f"the variable {name!r} does not vary over {x!r}")
-            thin = {"linewidth": 0.7, "linestyle": "-", "label": None} if name == "sampled_loss" and x == "step" else {}
-            draw_line(panel, at, part[name], banded=x != "seed", **style | thin)
-    for panel, name in zip(axes.flat, variables, strict=True):
-        if name in LOGARITHMIC:
-            limit_log_range(panel)
-        elif name == "alignment":
-            panel.set_ylim(-0.04, 1.04)
-        elif "condition" in result[name].attrs:
-            spread_scale(panel, result[name].values)
-        if x not in ("step", "time"):
-            set_scale(panel, "x", at)
-        for line, point in zip(list(panel.lines), lines, strict=True):
-            if x != "seed":
-                mark_divergence(panel, x, at, result.sel(point), line.get_color())
+    canvas = Canvas(ax, len(names), len(names), (3.3, 2.6), sharex=True)
+    for panel, name in zip(canvas.panels, names, strict=True):
+        own: dict[str, Any] = {"marker": "o", "markersize": 3} if len(at) <= _MOST_MARKERS else {}
+        own |= {"linewidth": 0.7} if name == "sampled_loss" and x == "step" else {}
+        lines = [draw_line(panel, at, part[name], x != "seed", **key.style(point) | own) for part, point in key.lines]
+        if x not in RECORDS:
+            scale_axis(panel, "x", at, xscale)
+        elif xscale:
+            set_scale(panel, "x", xscale)
+        scale_values(panel, "y", result[name], yscale)
+        for line, (part, point) in zip(lines, key.lines, strict=True):
+            marks = mark_divergence(panel, x, at, part, name, line.get_color())
+            drawn.append((point, [line, *marks]))
+            crosses += marks
         panel.set(xlabel=label_of(x), ylabel=variable_label(result[name]))
-    settings = settings_at(result)
-    name = describe({"algorithm": settings["algorithm"]}) if "algorithm" in settings else ""
-    seeds = (
-        f"; median and range of {result.sizes['seed']} seeds" if x != "seed" and result.sizes.get("seed", 0) > 1 else ""
-    )
-    figure.suptitle(", ".join(filter(None, [name, caption(settings, "steps" if x == "step" else "")])) + seeds)
-    shared_legend(figure)
-    return figure
+    canvas.entries |= key.entries(drawn)
+    canvas.note(crosses)
+    seeds = result[names[0]].sizes.get("seed", 0) * (x != "seed")
+    canvas.title = title_of(settings_at(result), "steps" if x == "step" else "", seeds=seeds)
+    return canvas
 
 
-def arrange(sizes: Mapping[str, int], x: str | None) -> tuple[str, list[str]]:
+def arrange(sizes: Mapping[str, int], numeric: Sequence[str], x: str | None) -> tuple[str, list[str]]:
     """The horizontal axis, and the axes whose values each get a line."""
-    numeric = numeric_dims(sizes)
     if x is None and numeric:
-        x = max(numeric, key=lambda dim: (dim in ("step", "time"), dim != "seed", sizes[dim]))
+        x = max(numeric, key=lambda dim: (dim in RECORDS, dim != "seed", sizes[dim]))
     if x is None or x not in numeric:
         raise BadValue(f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}")
-    across = [dim for dim in sizes if dim not in (x, "seed", "step", "time")]
-    require_room(sizes, across, _MOST_LINES, "lines")
+    across = [dim for dim in sizes if dim not in (x, "seed", *RECORDS)]
+    require_room(sizes, across, MOST_LINES, "lines")
     return x, across

@@ -11,13 +11,14 @@ from matplotlib.lines import Line2D
 from .._analysis.edge import edge_formula, gd_edge
 from .._analysis.rates import Values, gd_rate, specgd_rate
 from ._series import built_in_name
+from ._style import WARNING
 
 KAPPA = 0.4
 
 
 def draw_rates(panel: Axes, settings: dict[str, Any], x: str, y: str, kappa: float = KAPPA) -> dict[str, Line2D]:
     """Returns the legend entries of the lines that are in view."""
-    if "eta" not in (x, y):
+    if "eta" not in (x, y) or not {"settings", "d"} & settings.keys():  # an array does not tell its model
         return {}
     other, axis, rate_axis = (y, panel.yaxis, panel.xaxis) if x == "eta" else (x, panel.xaxis, panel.yaxis)
     transform = axis.get_transform()
@@ -25,23 +26,21 @@ def draw_rates(panel: Axes, settings: dict[str, Any], x: str, y: str, kappa: flo
     along = transform.inverted().transform(np.linspace(start, end, 200))
     known = settings | {other: along if other in ("overlap", "teacher") else along.clip(0)}
     outline, (low, high) = [patheffects.withStroke(linewidth=2.8, foreground="white")], rate_axis.get_view_interval()
-    legend = {}
+    legend: dict[str, Line2D] = {}
     for rate, label, dashes, colour in _rates(known, kappa):
-        points = along, np.broadcast_to(rate, along.shape)
-        (line,) = panel.plot(
-            *points[:: -1 if x == "eta" else 1], dashes, color=colour, path_effects=outline, label=label
-        )
         if np.any((low <= rate) & (rate <= high)):
-            legend[label] = line
+            points = (along, np.broadcast_to(rate, along.shape))[:: -1 if x == "eta" else 1]
+            (legend[label],) = panel.plot(*points, dashes, color=colour, path_effects=outline, label=label)
     return legend
 
 
 def _rates(known: dict[str, Any], kappa: float) -> Iterator[tuple[Values, str, str, str]]:
     algorithm, spiked = built_in_name(known), "lam" in known and "d" in known
+    spiked &= "teacher_exponent" not in known or np.array_equal(known.get("rank", 0), 1)  # as in the theory
     if algorithm == "gd":
         if spiked:
             yield gd_rate(known["lam"]), "η = 1/(16(1+λ))", "--", "black"
         if (edge := gd_edge(known)) is not None:
-            yield edge, f"GD's edge, η = {edge_formula(known)}", "-", "#B2182B"
+            yield edge, f"GD's edge, η = {edge_formula(known)}", "-", WARNING
     elif algorithm == "specgd" and spiked:
         yield specgd_rate(known["d"], known["lam"], kappa), f"η = {kappa:g}/√(d+λ)", "-.", "black"

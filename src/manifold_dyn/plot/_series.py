@@ -1,4 +1,4 @@
-"""Picking what to draw from a result, and drawing a line with its band over seeds."""
+"""Picking what to draw from a result, and what is true of it."""
 
 import itertools
 import math
@@ -6,32 +6,52 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
 from .._errors import BadType, BadValue
-from .._experiment.keywords import TEXT_AXES
-from .._status import Label, as_label
+from .._results.claims import true_attrs
+from .._status import Label, Status, as_label
+from ._words import is_a_time
+
+Drawable = xr.Dataset | xr.DataArray
+RECORDS = ("step", "time")
 
 
-def require(result: object, variables: Sequence[str]) -> None:
+def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, list[str]]:
+    """With only the attributes that are true of these variables. An array is drawn itself, whatever they are."""
+    if isinstance(result, xr.DataArray):
+        name = "value" if result.name is None else str(result.name)
+        name = f"{name} itself" if name in result.dims else name
+        result, variables = result.drop_vars(name, errors="ignore").to_dataset(name=name), [name]
     if not isinstance(result, xr.Dataset):
-        raise BadType(f"expected a Dataset from manifold-dyn, got {type(result).__name__}")
+        raise BadType(f"expected a Dataset or a DataArray, got {type(result).__name__}")
+    result = result.unstack([dim for dim in result.dims if isinstance(result.indexes.get(dim), pd.MultiIndex)])
     for name in variables:
         if name not in result.data_vars:
-            hint = "; stage times need stages=True (--stages)" if name.startswith(("t1", "t2")) else ""
+            hint = "; stage times need stages=True (--stages)" if str(name).startswith(("t1", "t2")) else ""
             raise BadValue(f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{hint}")
         if result[name].dtype.kind not in "fiub":
-            raise BadValue(f"the variable {name!r} is text, which cannot be drawn")
+            result = result.assign({name: _as_numbers(result[name])})
+        for dim in (dim for dim, size in result[name].sizes.items() if not size):
+            raise BadValue(f"there is nothing to draw: no value of {dim} is left")
+    dims = list(dict.fromkeys(dim for name in variables for dim in result[name].dims))
+    # Where a join has left a dimension without values, 0 and 1 would pass for those of a setting.
+    parts = {dim: [f"{dim}, part {at + 1}" for at in range(result.sizes[dim])] for dim in dims if dim not in result}
+    drawn = result.assign_coords(parts)
+    drawn.attrs = true_attrs(result, dims)
+    return drawn, list(variables)
 
 
-def long_dims(values: xr.DataArray) -> list[str]:
-    return [str(dim) for dim in values.dims if values.sizes[dim] > 1]
+def _as_numbers(variable: xr.DataArray) -> xr.DataArray:
+    """Truth values become objects where a merge puts NaN among them."""
+    if variable.dtype != object or any(isinstance(entry, str) for entry in variable.values.flat):
+        raise BadValue(f"the variable {variable.name!r} is text, which cannot be drawn")
+    return variable.astype(float)
 
 
-def record_dim(result: xr.Dataset | xr.DataArray) -> str | None:
-    return next((dim for dim in ("step", "time") if dim in result.dims), None)
+def record_dim(result: Drawable) -> str | None:
+    return next((dim for dim in RECORDS if dim in result.dims), None)
 
 
 def settings_at(result: xr.Dataset) -> dict[str, Any]:
@@ -41,9 +61,9 @@ def settings_at(result: xr.Dataset) -> dict[str, Any]:
 
 
 def _marked(result: xr.Dataset, settings: dict[str, Any]) -> dict[str, Any]:
-    return (
-        settings | {"algorithm": as_label(settings["algorithm"], result.attrs)} if "algorithm" in settings else settings
-    )
+    if "algorithm" not in settings:
+        return settings
+    return settings | {"algorithm": as_label(settings["algorithm"], result.attrs)}
 
 
 def built_in_name(settings: Mapping[str, Any]) -> str:
@@ -53,11 +73,12 @@ def built_in_name(settings: Mapping[str, Any]) -> str:
 
 
 def long_sizes(values: xr.DataArray) -> dict[str, int]:
-    return {dim: values.sizes[dim] for dim in long_dims(values)}
+    return {str(dim): size for dim, size in values.sizes.items() if size > 1}
 
 
-def numeric_dims(sizes: Mapping[str, int]) -> list[str]:
-    return [dim for dim in sizes if dim not in TEXT_AXES]
+def numeric_dims(values: xr.DataArray) -> list[str]:
+    """Of those with several values."""
+    return [dim for dim in long_sizes(values) if values[dim].dtype.kind in "fiu"]
 
 
 def require_room(sizes: Mapping[str, int], dims: Sequence[str], most: int, what: str) -> None:
@@ -69,9 +90,13 @@ def require_room(sizes: Mapping[str, int], dims: Sequence[str], most: int, what:
         )
 
 
-def combinations(result: xr.Dataset, dims: Sequence[str]) -> list[dict[str, Any]]:
-    points = itertools.product(*(result[dim].values for dim in dims))
-    return [_marked(result, dict(zip(dims, point, strict=True))) for point in points]
+def combinations(result: xr.Dataset, dims: Sequence[str]) -> list[tuple[xr.Dataset, dict[str, Any]]]:
+    """Each part of the result, with its values of these dimensions."""
+    found = []
+    for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
+        part = result.isel(dict(zip(dims, index, strict=True)))
+        found.append((part, _marked(result, {dim: part[dim].item() for dim in dims})))
+    return found
 
 
 def over_seeds(values: xr.DataArray, quantile: float) -> xr.DataArray:
@@ -84,43 +109,16 @@ def over_seeds(values: xr.DataArray, quantile: float) -> xr.DataArray:
         return reduce("seed").where(values.notnull().mean("seed") > 0.5)
 
 
-def draw_line(axes: Axes, x: np.ndarray, values: xr.DataArray, banded: bool = True, **style: Any) -> None:
-    """The median over seeds, in a band from their least to their greatest value."""
-    banded = banded and "seed" in values.dims
-    (line,) = axes.plot(x, (over_seeds(values, 0.5) if banded else values).values.ravel(), **style)
-    if banded:
-        low, high = (over_seeds(values, end).values.ravel() for end in (0, 1))
-        axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def mark_divergence(axes: Axes, dim: str, x: np.ndarray, result: xr.Dataset, colour: Any) -> None:
-    """A cross on the top edge wherever a run diverged; along a run, only where the first one did."""
-    if "diverged" in result and result["diverged"].any():
-        flags = result["diverged"].any([other for other in result["diverged"].dims if other != dim])
-        at = x[flags.values][: 1 if dim in ("step", "time") else None]
-        style = {
-            "color": colour,
-            "transform": axes.get_xaxis_transform(),
-            "clip_on": False,
-            "label": "diverged",
-        }
-        axes.plot(at, np.ones(len(at)), "X", markersize=6, **style)
-
-
-def limit_log_range(axes: Axes, decades: float = 14) -> None:
-    """A spike that falls to 1e-300 would flatten everything else."""
-    values = np.hstack([np.empty(0), *(line.get_ydata() for line in axes.lines)])
-    values = values[np.isfinite(values) & (values > 0)]
-    if values.size:
-        axes.set_yscale("log", nonpositive="clip")
-        axes.set_ylim(max(values.min(), min(values.max(), 10) * 10.0**-decades) / 2, values.max() * 2)
-
-
-def shared_legend(figure: Any, columns: int = 7) -> None:
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= {label: handle for handle, label in zip(handles, labels, strict=True) if label not in entries}
-    if entries:
-        columns = min(columns, len(entries), int(figure.get_figwidth() / 1.15))
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+def status_of(result: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Of the one run behind each value of the variable; None if there are several, or if nothing tells."""
+    values = result[name]
+    known = result.get("status", result.get("diverged"))
+    if known is None:
+        return None
+    known = known.isel({dim: -1 for dim in RECORDS if dim in known.dims and dim not in values.dims}, drop=True)
+    if not set(known.dims) <= set(values.dims):
+        return None
+    status = known.astype(float).fillna(int(Status.PENDING))  # which a merge has not filled
+    if values.dtype.kind == "f" and not is_a_time(values) and name != "status":
+        status = status.where(values.isnull(), int(Status.FINISHED))  # as after a maximum over runs
+    return status.broadcast_like(values).transpose(*values.dims)
