@@ -7,10 +7,10 @@ from figure_tools import options
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-d, m, batch, steps, cells = (12, 4, 64, 100, 3) if given.quick else (300, 100, 5000, 1000, 10)
+d, m, batch, steps, cells = (12, 4, 64, 100, 3) if given.quick else (300, 100, 5000, 1000, 12)
 axes = {"d": d, "lam": np.geomspace(1, 300, cells), "eta": np.geomspace(1e-4, 0.1, cells), "steps": steps}
-paper = {"m": m, "batch": batch, "init": "gaussian", "dtype": "float32", "engine": "ambient"}
-sampled = md.sweep(["gd", "specgd"], **axes, **paper, chunk_cells=cells**2, output=given.store("sampled")).load()
+paper = {"m": m, "batch": batch, "init": "gaussian", "dtype": "float32", "reduction": "folded-rows"}
+sampled = md.sweep(["gd", "specgd"], **axes, **paper, chunk_cells=cells**2 // 2, output=given.store("sampled")).load()
 reduced = md.sweep(["gd", "specgd"], **axes, perturbation=1e-16)
 
 shown = ["alignment", "status"]

@@ -6,7 +6,7 @@ from figure_tools import options
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-d, m, batch, steps, rates, exponents = (12, 4, 64, 100, 3, 2) if given.quick else (300, 100, 500, 1000, 7, 5)
+d, m, batch, steps, rates, exponents = (12, 4, 64, 100, 3, 2) if given.quick else (300, 100, 500, 1000, 10, 6)
 # float64: from exponent 2 on, the signal is near or below the rounding of a float32 gradient.
 grid = md.sweep(
     ["gd", "specgd", "muon"],

@@ -27,7 +27,7 @@ best = {title: md.best(part, "learned", over="eta", neighbours=2) for title, par
 figure = md.plot.curves(xr.Dataset({title: found.learned for title, found in best.items()}), list(best))
 for axes, title in zip(figure.axes, best, strict=True):
     axes.set(title=title, yscale="log", ylim=(1, 3e5))
-figure.set_size_inches(11, 4.6)
+figure.set_size_inches(9, 4.4)
 figure.suptitle(f"λ = √d; the best of {rates} rates, by the median over five; perturbed runs of max(2000, 8√d) steps")
 given.save(figure)
 for title, found in best.items():
