@@ -1,5 +1,7 @@
 """The examples in the docs run, and print what they say."""
 
+import ast
+import json
 import os
 import re
 import shlex
@@ -12,7 +14,7 @@ from oracles import ROOT
 
 import manifold_dyn as md
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, *languages):
@@ -37,6 +39,22 @@ def test_examples(page, cli, capsys):
         else:
             for line in code.splitlines():
                 assert cli("", *shlex.split(line.removeprefix("manifold-dyn ")))[0] == 0, line
+
+
+def test_the_notebook_runs_and_shows_its_pictures(capsys):
+    names, shown = {}, []
+    for cell in json.loads((ROOT / "examples" / "tour.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            *statements, last = ast.parse("".join(cell["source"])).body
+            exec(compile(ast.Module(statements, []), "cell", "exec"), names)
+            shown.append(eval(compile(ast.Expression(last.value), "cell", "eval"), names))
+    assert [figure._repr_png_()[:4] for figure in shown if figure] == [b"\x89PNG"] * 4
+    assert "agrees with the full matrix" in capsys.readouterr().out
+
+
+def test_the_version_is_the_latest_of_the_changelog():
+    assert re.search(r"## (.*)", (ROOT / "CHANGELOG.md").read_text())[1] == md.__version__
+    assert f"version: {md.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

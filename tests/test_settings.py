@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 import typing
@@ -67,6 +68,13 @@ def test_the_reference_states_each_default_and_range():
             assert spec.default is None or default == plain(spec.default), name
         elif isinstance(spec, Choice):
             assert ", ".join(f"`{option}`" for option in spec.options) in rows[name]
+
+
+def test_the_reference_has_no_other_settings_and_gives_the_axes_in_order():
+    text = (ROOT / "docs/reference.md").read_text().partition("## Settings")[2].partition("## Algorithms")[0]
+    names, specs = re.findall(r"^\| `(\w+)`", text, re.M), all_specs()
+    assert set(names) == set(specs) - {"every"}
+    assert [x for x in names if isinstance(specs[x], Number)] == [x for x in specs if isinstance(specs[x], Number)]
 
 
 def test_an_experiment_is_frozen():

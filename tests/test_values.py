@@ -52,7 +52,7 @@ def test_a_guess_goes_by_meaning(name, guess, cli):
 
 def test_the_limits_on_cells_and_chunks_need_no_list_of_them(cli):
     line = "sweep gd --d 300 --steps 1 -o big.zarr --lam lin:1:300:{0} --eta lin:1e-4:1e-3:{0} "
-    assert "1e+12 cells (1,000,000 lam x 1,000,000 eta)" in cli(line.format(1e6) + "--dry-run")[2]
+    assert "1.21e+12 cells (1,100,000 lam x 1,100,000 eta)" in cli(line.format(1.1e6) + "--dry-run")[2]
     for more in ("--dry-run", ""):
         assert "1,002,001 chunks of 1 cells" in cli(line.format(1001) + "--chunk-cells 1 " + more)[2]
     assert "1,000,000, in 1,000,000 chunks" in cli(line.format(1000) + "--chunk-cells 1 --dry-run")[1]

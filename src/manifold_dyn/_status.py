@@ -1,11 +1,12 @@
-"""The vocabulary of results, shared by every layer."""
+"""The vocabulary of results, shared by every layer. Light to import."""
 
 import json
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+if TYPE_CHECKING:
+    import numpy as np
 
 FORMAT_VERSION = 1
 # Raised by each change to the values that a call computes; `_results/continuity.py` says what each one changed.
@@ -56,5 +57,5 @@ def as_label(text: str, attrs: Mapping[str, Any], digests: str = "optimizers") -
     return Label(text) if text in json.loads(attrs.get(digests, "{}")) else text
 
 
-def count_status(status: np.ndarray) -> dict[str, int]:
-    return {code.name.lower(): int(np.count_nonzero(status == int(code))) for code in Status}
+def count_status(status: "np.ndarray") -> dict[str, int]:
+    return {code.name.lower(): int((status == int(code)).sum()) for code in Status}

@@ -17,7 +17,7 @@ from .rate import settings_read_by
 from .ties import at_cell
 
 _MOST_DIRECTIONS = 1_000_000
-_MOST_CELLS = 10**11
+_MOST_CELLS = 10**12
 
 
 def check_cells(axes: Mapping[str, Sized]) -> None:
