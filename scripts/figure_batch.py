@@ -8,30 +8,32 @@ from matplotlib.figure import Figure
 import manifold_dyn as md
 
 given = options(__file__, __doc__)
-dimensions, seeds, batches = ([1e2, 2e2], 1, 1) if given.quick else ([1e2, 1e3, 1e4, 1e5, 1e6], 3, 4)
+dimensions, seeds = ([1e2, 2e2], 1) if given.quick else ([1e2, 1e3, 1e4, 1e5, 1e6], 3)
 problem = {"lam": "sqrt(d)", "m": 4, "init": "gaussian", "seed": range(seeds), "targets": {"done": CRITERIA["learned"]}}
-# With its name and colour, a guess at the best rate for a small batch. It only centres the rates that are tried.
+# After its name and colour: a guess at the best rate for a small batch, which only centres the rates that are tried;
+# how many batches it gets; and a factor on the samples that it may take.
 ALGORITHMS = {
-    "gd": ("GD", "#D55E00", "0.06*batch/d"),
-    "specgd": ("SpecGD", "#0072B2", "0.22*sqrt(batch/d)"),
-    "muon": ("Muon", "#009E73", "0.055*sqrt(batch/d)"),
+    "gd": ("GD", "#D55E00", "0.06*batch/d", 4, 1),
+    "specgd": ("SpecGD", "#0072B2", "0.22*sqrt(batch/d)", 6, 1.6),
+    "muon": ("Muon", "#009E73", "0.055*sqrt(batch/d)", 6, 1.6),
 }
 
 rows = []
 for d in dimensions:
-    for algorithm, (_, _, guess) in list(ALGORITHMS.items())[: 1 if given.quick else None]:
+    for algorithm, (_, _, guess, count, allowance) in list(ALGORITHMS.items())[: 1 if given.quick else None]:
         exact = md.sweep(algorithm, d=d, **problem, eta=np.geomspace(1e-4, 1, 49), steps=int(100 + 8 * d**0.5))
         floor = md.best(exact, "done", over="eta")
         steps, rate, samples = floor.done.item(), floor.eta.item(), (10 + 2 * np.log(d)) * d
         largest = 2 if given.quick else np.floor(np.log(4 * samples / steps) / np.log(4))
+        batches = 4 ** (largest - np.arange(1 if given.quick else count))[::-1]
         grid = md.sweep(
             algorithm,
             d=d,
             **problem,
-            batch=4 ** (largest - np.arange(batches))[::-1],
+            batch=batches[(batches >= 4) & (batches * d <= 1e11)],  # the larger ones at d = 1e6 would take hours
             eta=f"factor*min({guess}, {rate})",
             axes={"factor": np.geomspace(1 / 5, 3.4, 8)},
-            steps=f"{samples:.0f}/batch + {1.5 * steps}",
+            steps=f"{allowance * samples:.0f}/batch + {1.5 * steps}",
             reduction="folded-rows",
             output=given.store(f"{algorithm}-{d:.0f}"),
         )
@@ -43,7 +45,7 @@ print(table.to_string(index=False, float_format="%.3g"))
 figure = Figure(figsize=(10.5, 3.6), layout="constrained")
 by_steps, by_samples, by_d = figure.subplots(1, 3)
 for algorithm, own in table.groupby("algorithm", sort=False):
-    name, colour, _ = ALGORITHMS[algorithm]
+    name, colour, *_ = ALGORITHMS[algorithm]
     for d, dashes in zip(dimensions[:: 1 if given.quick else 2], (":", "--", "-"), strict=False):
         part, style = own[own.d == d], {"color": colour, "linestyle": dashes, "marker": "o", "markersize": 3}
         by_steps.plot(part.batch, part.done, **style)

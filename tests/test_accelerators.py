@@ -64,8 +64,8 @@ def test_every_kernel_of_xlas_lowers_for_cuda_and_tpu(algorithm, system):
     clock = {"times": [0.5, 1]} if algorithm.endswith("f") else {"eta": 1e-3, "steps": 9999, "weight_decay": 0.1}
     machine = machine_as("tpu")
     task = planned(algorithm, machine, True, **SYSTEMS[system], **clock, d=12, dtype="float32").groups[0].tasks[-1]
-    job, layout = task.job, task.job.layout(task.by_seed, machine)
-    call, cell, shared = next(job.calls(layout, machine)), job.cell({}, (layout.cells,)), job.shared(0)
+    job, layout = task.job, task.job.on(machine).layout(task.by_seed)
+    call, cell, shared = next(job.on(machine).calls(layout)), job.cell({}, (layout.cells,)), job.shared(0)
     begin, advance = (job.backend(machine).jitted(part, replace(layout.lanes, pace=call.pace)) for part in PARTS)
     with numerics("float32"):
         first = jax.export.export(begin, platforms=["cuda", "tpu"])((cell, cell.d > 0), shared, ())
@@ -144,16 +144,16 @@ def test_a_small_device_gets_several_batches_and_calls_with_the_same_values(pret
     pretend("gpu", memory=4_000_000)
     whole = planned("gd", **settings)
     (group,), machine = whole.groups, whole.machine
-    layout = group.job.layout(group.by_seed, machine)
-    assert len(list(layout.batches(group.by_seed))) == 2 and len(list(group.job.calls(layout, machine))) == 3
-    assert group.job.batch_bytes(layout, machine) <= machine.memory / 2
+    layout = group.job.on(machine).layout(group.by_seed)
+    assert len(list(layout.batches(group.by_seed))) == 2 and len(list(group.job.on(machine).calls(layout))) == 3
+    assert group.job.on(machine).batch_bytes(layout) <= machine.memory / 2
     xr.testing.assert_allclose(md.sweep("gd", **settings), expected, rtol=1e-9, atol=1e-14)
 
 
 def test_a_flow_with_many_times_is_batched_by_the_devices_memory():
     machine = machine_as("gpu", memory=10**9)
     (group,) = planned("specgf", machine, d=300, lam=np.arange(10**5), times=np.linspace(0, 1, 1000)).groups
-    layout = group.job.layout(group.by_seed, machine)
+    layout = group.job.on(machine).layout(group.by_seed)
     assert machine.memory / 4 < layout.cells * 1000 * 49 < machine.memory / 2
 
 
@@ -193,7 +193,7 @@ def test_a_user_picks_a_device_as_in_jax_or_by_a_flag(cli):
 def test_a_narrow_batch_counts_with_its_latency_in_calls_and_chunks():
     machine = machine_as("gpu")
     (group,) = planned("gd", machine, **ONE, steps=2e9).groups
-    calls = list(group.job.calls(group.job.layout(group.by_seed, machine), machine))
+    calls = list(group.job.on(machine).calls(group.job.on(machine).layout(group.by_seed)))
     # No GPU takes a step, of some ten dependent operations, in under 30 ns.
     assert calls[-1].marks[-1] == 2e9 and max(np.ptp(call.marks) for call in calls) * 30e-9 < 0.5
     assert all(before.marks[-1] == after.marks[0] for before, after in pairwise(calls))

@@ -129,6 +129,7 @@ EDITS = {
     "an array": lambda grid: (grid.a[1] - grid.a[0]).assign_attrs(units="1"),
     "an array named as its axis": lambda grid: grid.eta,
     "an array without a name": lambda grid: grid.a / grid.b,
+    "one cell of a stack": lambda grid: grid.stack(cell=("algorithm", "lam")).isel(cell=3),
     "merged": merged,
     "an axis without values": lambda grid: xr.concat([grid, grid], "copy").drop_attrs(),
     "a value twice": lambda grid: grid.isel(eta=[0, 1, 0]),
@@ -211,10 +212,24 @@ def test_spectrum_file_as_pandas_and_numpy_write_it(write, tmp_path):
     assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": VALUES[::-1].tolist(), "counts": [1] * 5}
 
 
-@pytest.mark.parametrize("text", ["Run 3\n1\n2,5\n1", "sep=;\nvalue;count\n2,5;1\n1;2", "λ;1;2,5;1;;", "1, 2.5, 1"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Run 3\n1\n2,5\n1",
+        "sep=;\nvalue;count\n2,5;1\n1;2",
+        "λ;1;2,5;1;;",
+        "1, 2.5, 1",
+        "#TODO!\nspectrum\nvalues\n1#a\n2.5\n1",
+    ],
+)
 def test_spectrum_file_from_a_spreadsheet(text, tmp_path):
     (tmp_path / "q.csv").write_text(text, "utf-8")
     assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": [2.5, 1], "counts": [1, 2]}
+
+
+def test_a_header_of_0_over_whole_numbers(tmp_path):
+    pd.Series([10, 5, 2, 1]).to_csv(tmp_path / "q.csv", index=False)
+    assert read_spectrum(tmp_path / "q.csv")["eigenvalues"] == [10, 5, 2, 1]
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -228,9 +243,11 @@ def test_rounding_in_a_spectrum_is_zero(dtype):
 
 
 def test_small_eigenvalues_that_are_no_rounding_stay():
-    steep, spiked = np.arange(1.0, 300) ** -8, np.r_[1e8, np.ones(99)].astype("float32")
+    steep, spiked = np.arange(1.0, 300) ** -8, np.r_[1e8, np.linspace(0.5, 1.5, 99)].astype("float32")
     for given in (steep, spiked, {"eigenvalues": [1, 1e-20], "counts": [2, 1]}):
         assert read_spectrum(given)["eigenvalues"][-1] > 0
+    factor = (np.random.default_rng(0).standard_normal((100, 200)) / np.arange(1, 201) ** 1.3).astype("float32")
+    assert read_spectrum(np.linalg.eigvalsh(factor.T @ factor))["counts"][-1] == 100
 
 
 @pytest.mark.parametrize(
@@ -244,7 +261,10 @@ def test_small_eigenvalues_that_are_no_rounding_stay():
         ("q.txt", b"#DIV/0!\n2\n3\n4", "line 1: '#DIV/0!' is not a number"),
         ("q.txt", b'x\n""\n2\n3\n4', "line 2: '' is not a number"),
         ("q.txt", b"n,value\n1,2.0\n2,3.0\n3,4.0\nTotal,9.0", "line 5: a 'Total' is no value"),
-        ("q.txt", b"0,5\n1,3\n2,1", "an index and a whole number, or one number"),
+        ("q.txt", b"0,5\n1,3\n2,1", "two whole numbers, or one number"),
+        ("q.txt", b"100,1\n10,9\n1,90", "two whole numbers, or one number"),
+        ("q.txt", b"O.5\n5\n2\n1", "line 1: 'O.5' is not a number"),
+        ("q.txt", b"1e6\n1\n2\n-0.5", "-0.5 is negative"),
         ("q.txt", b"1,234\n987\n12", "line 1: the comma in '1,234' may separate thousands"),
         ("q.txt", b"2.5,1\n1.5,7\n0.5,2", "there are 2 columns of numbers"),
         ("q.txt", b",0\n0,1.0\n1,\n2,3.0", "line 3: '' is not a number"),

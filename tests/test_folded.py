@@ -207,6 +207,7 @@ def test_a_store_goes_on_as_it_began(reduction, tmp_path):
     grid = md.sweep("gd", **settings, output=tmp_path / "s.zarr")
     assert grid.reduction.values.tolist() == ["none", FOLDED if reduction == "auto" else "sufficient-components"]
     assert md.sweep(**md.settings_of(grid)).equals(grid)
+    assert md.sweep("gd", **settings, reuse=grid).attrs["reused_cells"] == 4
 
 
 def test_a_run_goes_on_and_has_weights():

@@ -14,7 +14,7 @@ from oracles import VALUES, dense_observables
 
 import manifold_dyn as md
 from manifold_dyn._results import checkpoints
-from manifold_dyn._sweeps import job
+from manifold_dyn._sweeps import sizing
 
 RUN = {"d": 9, "lam": 3, "eta": 0.011}
 TARGETS = {"targets": {"learned": "alignment > 0.9", "low": "loss < 2e-3"}}
@@ -151,7 +151,7 @@ class Killed(Exception):
 @pytest.fixture
 def calls(monkeypatch):
     """Short calls, each with a checkpoint. Lists where they begin, and kills the run after `most` of them."""
-    begun, cut = type("Begun", (list,), {"most": None})(), job.Job.calls
+    begun, cut = type("Begun", (list,), {"most": None})(), sizing.Sizing.calls
 
     def counted(*arguments):
         for call in cut(*arguments):
@@ -160,8 +160,8 @@ def calls(monkeypatch):
             begun.append(int(call.marks[0]))
             yield call
 
-    monkeypatch.setattr(job.Job, "calls", counted)
-    monkeypatch.setattr(job, "_CALL_SECONDS", 1e-9)
+    monkeypatch.setattr(sizing.Sizing, "calls", counted)
+    monkeypatch.setattr(sizing, "_CALL_SECONDS", 1e-9)
     monkeypatch.setattr(checkpoints, "_SECONDS", 0)
     monkeypatch.setattr(checkpoints, "_SHARE", 1e9)
     return begun

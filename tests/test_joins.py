@@ -36,8 +36,8 @@ def test_a_join_along_a_setting_gives_its_values(cli):
 
 @pytest.mark.parametrize("dim", ["d", pd.Index(["small", "large"], name="size")])
 def test_a_join_without_the_values_of_a_setting_claims_none(dim):
-    joined = concat([sweep(), sweep(d=10_000)], dim)
-    assert "=" not in words(md.plot.heatmap(joined)) + words(md.plot.curves(joined))
+    joined = concat([sweep(["gd", "specgd"], d=d) for d in (100, 10_000)], dim)
+    assert "=" not in words(md.plot.heatmap(joined)) + words(md.plot.curves(joined.a))
     with pytest.raises(ValueError, match="nothing tells the settings"):
         md.settings_of(joined)
 
@@ -85,6 +85,9 @@ def test_cells_that_no_part_has_are_left_to_compute():
         [0, 0, 2],
         [0] * 3,
     ]
+    assert md.combine([sweep().where(sweep().lam < 5), sweep()]).equals(sweep())
+    with pytest.raises(ValueError, match="holds one step of a history"):
+        md.combine([sweep(every=10).isel(step=1), sweep(every=10).isel(step=2)])
     filled = md.sweep(**md.settings_of(grid), reuse=grid)
     assert filled.attrs["reused_cells"] == 10
     xr.testing.assert_allclose(filled, sweep(d=[100, 1000], lam=[1, 10, 30]))

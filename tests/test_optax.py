@@ -139,7 +139,7 @@ def test_each_optimizer_of_optax_fits_the_time_loop_or_is_refused(name):
         return
     plan = Plan(study)
     job, machine = plan.groups[0].job, plan.machine
-    backend, lanes = job.backend(machine), job.layout(plan.groups[0].by_seed, machine).lanes
+    backend, lanes = job.backend(machine), job.on(machine).layout(plan.groups[0].by_seed).lanes
     cell, shared, marks = job.cell({}, (lanes.width,)), job.shared(0), np.zeros(2, np.int32)
     with numerics("float64"):
         carry = backend.jitted("begin", lanes).eval_shape((cell, cell.d > 0), shared, ())

@@ -143,13 +143,13 @@ def test_a_blank_cell_is_called_only_what_is_known_of_it():
     grid = both().sel(algorithm="gd")
 
     def blanks(result, name):
-        return legend(md.plot.heatmap(result, name)) & {"diverged", "not reached", "no value", "not computed yet"}
+        return legend(md.plot.heatmap(result, name)) & {"diverged", "not reached", "no value", "masked or not computed"}
 
     assert blanks(grid, "up") == blanks(grid.drop_vars("status"), "up") == {"diverged", "not reached"}
     assert blanks(grid[["up"]], "up") == {"no value"}
     assert blanks(grid.assign(a=grid.a.where(grid.lam > 2)), "a") == {"diverged", "no value"}
     corners = grid.isel(lam=[0, 1], eta=[0]), grid.isel(lam=[2], eta=[1])
-    assert blanks(xr.merge(corners, join="outer", compat="no_conflicts"), "a") == {"not computed yet"}
+    assert blanks(xr.merge(corners, join="outer", compat="no_conflicts"), "a") == {"masked or not computed"}
 
 
 def test_a_legend_lists_only_what_can_be_seen():
@@ -219,6 +219,18 @@ def test_every_picture_goes_on_the_users_axes_and_takes_an_array(name):
         assert not other.has_data() and not figure.legends and not figure.get_suptitle()
     with pytest.raises(ValueError, match="but ax has 7"):
         draw(result, ax=Figure().subplots(7))
+
+
+def test_pictures_can_be_laid_over_each_other():
+    ax, titled = Figure().subplots(2)
+    ax.plot([0, 1], [1e5, 1e5], label="mine")
+    titled.set_title("My own")
+    for algorithm in ("gd", "specgd"):
+        for panel in (ax, titled):
+            md.plot.curves(md.sweep(algorithm, **RUN, every=50), ax=panel)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["mine", "GD", "SpecGD"] and ax.get_ylim()[1] > 1e5
+    assert len({to_rgb(line.get_color()) for line in ax.lines}) == 3
+    assert (ax.get_title(), titled.get_title()) == ("d = 300, λ = 10, η = 0.001, ρ₀ = 0.01", "My own")
 
 
 def test_the_users_colours_win():

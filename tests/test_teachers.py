@@ -161,6 +161,13 @@ def test_directions_of_several_ranks_in_every_format(every, tmp_path):
     md.save(grid, tmp_path / "grid.csv")
     again = md.sweep(**md.settings_of(grid) | {"eta": [0.01, 9, 0.02]}, reuse=tmp_path / "grid.csv")
     assert again.attrs["reused_cells"] == 4 and again.isel(eta=[0, 1]).equals(md.load(tmp_path / "grid.zarr"))
+    first = md.sweep("gd", **asked | {"rank": 1}, every=every)
+    assert md.sweep("gd", **asked, every=every, reuse=first).equals(grid)
+    assert (
+        md.combine([first, grid.sel(rank=[4])])
+        .a_by_direction.reset_coords(drop=True)
+        .equals(grid.a_by_direction.reset_coords(drop=True))
+    )
     with pytest.raises(ValueError, match="teacher_exponent is 1.5 there and 2.0 here"):
         md.sweep("gd", **asked | {"teacher_exponent": 2}, every=every, reuse=grid)
 
@@ -182,7 +189,8 @@ def test_the_edge_is_set_by_the_curvature_between_the_teacher_and_the_top(covari
         strengths /= q @ strengths
     curvatures = np.asarray(jax.hessian(lambda w: loss(q, strengths, w))(jnp.diag(jnp.sqrt(strengths))))
     assert gd_edge(grid.attrs) == pytest.approx(2 / max(curvatures[1, j, 1, j] for j in rows), rel=1e-4)
-    assert "caution" in grid.attrs
+    grid = md.sweep("gd", **covariance, rank=[3], teacher_exponent=[0.5], eta=9, steps=0)
+    assert ("κ₁" if "lam" in covariance else "engine='ambient'") in grid.caution
 
 
 @pytest.mark.parametrize(
@@ -218,5 +226,12 @@ def test_a_users_own_rank_keeps_its_meaning(cli):
     with open("own.toml", "w") as file:
         file.write('d = 9\nlam = 3\neta = "rank/100"\nsteps = 9\n[axes]\nrank = [1, 2]\n')
     assert cli("sweep gd own.toml -o own.nc")[0] == 0 and (md.load("own.nc").a == expected).all()
+    theirs = md.sweep({"gd": "gd", "low": LowRank()}, **SPIKED, **RUN, rank=[1, 2])
+    assert "rank" not in md.settings_of(theirs.sel(algorithm="gd"))
+    with pytest.raises(ValueError, match="rank is the teacher's in only one"):
+        md.sweep("gd", **SPIKED, **RUN, rank=[1, 2], reuse=theirs)
+    md.sweep("gd", **SPIKED | RUN | {"lam": "rank"}, axes={"rank": [1, 2]}, output="own.zarr")
+    with pytest.raises(ValueError, match="rank is the teacher's in only one"):
+        md.sweep("gd", **SPIKED | RUN | {"lam": "rank"}, rank=[1, 2], output="own.zarr")
     with pytest.raises(ValueError, match="cannot go with your own setting 'rank'"):
         md.sweep(LowRank(), **SPIKED, **RUN, teacher_exponent=1)

@@ -26,8 +26,8 @@ def compiled(name: str, gpu: str, machine: Machine) -> Row:
         algorithm, settings, stages=settings.pop("stages", False), every=settings.pop("every", None), grid=True
     )
     group = max(Plan(study, machine=machine).groups, key=lambda group: group.cells).tasks[-1]
-    job, layout = group.job, group.job.layout(group.by_seed, machine)
-    backend, calls = job.backend(machine), list(job.calls(layout, machine))
+    job, layout = group.job, group.job.on(machine).layout(group.by_seed)
+    backend, calls = job.backend(machine), list(job.on(machine).calls(layout))
     cell, shared = job.cell({}, ()), job.shared(0)
 
     def there(tree: Any, *leading: int) -> Any:
@@ -57,7 +57,11 @@ def compiled(name: str, gpu: str, machine: Machine) -> Row:
     row |= {"batches": len(list(layout.batches(group.by_seed))), "lanes": layout.cells, "calls": len(calls)}
     row |= {"launches_per_step": counts.launches / steps, "syncs_per_step": counts.waits / steps}
     row |= {"device_bytes": max(map(_bytes, (first, *kernels.values())))}
-    row |= {"estimated_bytes": job.batch_bytes(layout, machine), "bandwidth_seconds": None, "arithmetic_seconds": None}
+    row |= {
+        "estimated_bytes": job.on(machine).batch_bytes(layout),
+        "bandwidth_seconds": None,
+        "arithmetic_seconds": None,
+    }
     if least:
         # A Triton kernel reads and writes its state once a call, and XLA at least once an unrolled turn.
         passes = len(calls) if backend.tile else math.ceil(steps / calls[-1].pace.unroll)

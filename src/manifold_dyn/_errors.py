@@ -34,7 +34,7 @@ _OTHER_NAMES = {
 }
 _SYNONYMS = {word: name for name, words in _OTHER_NAMES.items() for word in words.split()}
 # One of these that looks like a setting means something else.
-_SYMBOLS = ("alpha", "beta", "beta2", "gamma", "kappa", "tau", "theta", "zeta")
+_SYMBOLS = ("alpha", "beta2", "gamma", "kappa", "tau", "zeta")
 
 
 def nearest(name: object, known: Iterable[str]) -> str | None:

@@ -39,7 +39,7 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     if array.size == 0:
         raise BadValue(f"{name} is empty; give at least one value, {spec.allowed}")
     array = _as_meant(array)
-    rounds = spec.whole and array.size > 1 and (hasattr(value, "__array__") or _is_a_range(array))
+    rounds = spec.whole and array.size > 1 and (_is_a_range(array) or hasattr(value, "__array__") and array.min() >= 10)
     with np.errstate(invalid="ignore"):
         judged = np.round(array) if rounds else array
         good = (judged >= spec.low) & (judged <= spec.high)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._errors import BadValue
 from .._model.spectra import Eigenvalues, arrange, classes_of, power_law
 from .._reduced.diagonal import AnySpectrum, Strengths, ThreeCoordinates
-from .._status import Label, as_label
+from .._status import TEACHING, Label, as_label, has_teacher
 from ..algorithms import GD
 
 Values = Float[np.ndarray, "..."]
@@ -24,7 +24,6 @@ _BLIND = (ThreeCoordinates.name, AnySpectrum.name, Strengths.name)  # they lack 
 _TERMS_ADDED = 200  # of a power law's trace; an integral stands for the others
 _SPIKED, _SPECTRAL = "1/(4(1+λ))", "1/(4 q_top)"
 _SPIKED_OF_RANK, _SPECTRAL_OF_RANK = "1/(4(1+λ)κ₁)", "1/(4 q_top max qκ)"
-_TEACHING = ("rank", "teacher_exponent")  # a result has both or neither, unless a user gave one name another meaning
 _ROUNDING = {"float64": "1e-16", "float32": "1e-7"}
 
 
@@ -56,7 +55,7 @@ def edge_formula(settings: Mapping[str, Any]) -> str:
 
 
 def _teaching(settings: Mapping[str, Any]) -> tuple[Any, Any]:
-    if not all(name in settings for name in _TEACHING):
+    if not has_teacher(settings):
         return 1, 0
     return np.maximum(np.round(settings["rank"]), 1), settings["teacher_exponent"]
 
@@ -112,7 +111,7 @@ def blind_edges(result: xr.Dataset) -> xr.Variable:
     """The edge of GD's cells that cannot see it, and infinity for all others, over the axes that matter."""
     known, nowhere = result.attrs | dict(result.coords.variables), xr.Variable((), np.inf)
     numeric = ("lam", "overlap") if "lam" in known else ("d", "exponent", "teacher")
-    names = [name for name in ("algorithm", "reduction", *numeric, *_TEACHING) if name in known]
+    names = [name for name in ("algorithm", "reduction", *numeric, *TEACHING) if name in known]
     if (
         "eta" not in known
         or names[:2] != ["algorithm", "reduction"]
@@ -161,7 +160,8 @@ def caution(settings: Mapping[str, Any], where: str = "") -> str:
     size = _ROUNDING[settings.get("dtype", "float64")]
     is_spiked, remedy = settings["covariance"] == "spiked", f"perturbation={size} (--perturbation {size})"
     formula = _SPIKED if is_spiked else _SPECTRAL
-    if any(name in settings for name in _TEACHING) and settings.get("rank") != 1:
+    named = {*json.loads(settings.get("settings", "{}")), *json.loads(settings.get("axes", "[]"))}
+    if has_teacher(named) and settings.get("rank") != 1:
         formula = _SPIKED_OF_RANK if is_spiked else _SPECTRAL_OF_RANK
         # A perturbation kicks the first direction, which under a spectrum need not have the lowest edge.
         remedy = remedy if is_spiked else "engine='ambient' (--engine ambient)"

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from .._status import Status
+from .._status import Status, last_record
 
 ENGINES = ("reduced", "ambient")
 _ALIGNMENT_GAP = 0.01
@@ -17,7 +17,7 @@ def has_both_engines(grid: xr.Dataset) -> bool:
 
 def parting(grid: xr.Dataset) -> xr.Dataset:
     """At the last record. Alignment and loss are compared where both runs finished."""
-    final = grid[["status", "alignment", "loss"]].isel(step=-1, time=-1, missing_dims="ignore", drop=True)
+    final = last_record(grid[["status", "alignment", "loss"]], drop=True)
     reduced, full = (final.reset_coords(drop=True).sel(engine=engine, drop=True) for engine in ENGINES)
     computed = (reduced["status"] != int(Status.PENDING)) & (full["status"] != int(Status.PENDING))
     floor = _LOSS_FLOOR[grid["loss"].dtype.name]
@@ -33,7 +33,7 @@ def parting(grid: xr.Dataset) -> xr.Dataset:
 
 def describe_parting(grid: xr.Dataset) -> str:
     flags, lines = parting(grid), []
-    status = grid["status"].isel(step=-1, time=-1, missing_dims="ignore").sel(engine=list(ENGINES))
+    status = last_record(grid["status"]).sel(engine=list(ENGINES))
     flags["computed"] = (status != int(Status.PENDING)).all("engine").reset_coords(drop=True)
     labels = grid["algorithm"].values if "algorithm" in grid.dims else [grid.attrs["algorithm"]]
     for label in labels:

@@ -12,7 +12,7 @@ from .._analysis.edge import caution, is_beyond
 from .._errors import BadValue, unknown
 from .._results.checkpoints import UNFINISHED
 from .._settings import Number
-from .._status import Status
+from .._status import Status, last_record
 from .._values import read_choice, read_number
 from .storage import Result, as_result
 
@@ -52,7 +52,7 @@ def best(
         >>> md.best(grid, "done", over="eta").eta.values
         array([0.01, 0.01])
     """
-    grid = as_result("grid", grid).isel(step=-1, time=-1, missing_dims="ignore", drop=True)
+    grid = last_record(as_result("grid", grid), drop=True)
     if variable not in grid.data_vars or grid[variable].dtype.kind not in "fiub":
         raise BadValue(unknown("variable", variable, (str(n) for n, x in grid.items() if x.dtype.kind in "fiub")))
     over, reach = _read_axis(grid, variable, over), int(read_number("neighbours", neighbours, _NEIGHBOURS))

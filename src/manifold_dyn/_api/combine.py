@@ -13,15 +13,14 @@ from .._errors import BadType, BadValue
 from .._experiment.keywords import OPTIONAL, TEXT_AXES, all_specs, model_specs
 from .._experiment.ties import is_formula
 from .._planning.digest import UNKNOWN
-from .._results.claims import extents_of, joined_along, recorded_settings
+from .._results.claims import extents_of, joined_along, recorded_settings, with_directions
 from .._results.identity import DIGESTS
-from .._results.sameness import AXIS_TOLERANCE, difference, is_same
+from .._results.sameness import AXIS_TOLERANCE, clashes, difference, is_same
 from .._settings import Number
-from .._status import FOLDED, Status
+from .._status import DIRECTION, FOLDED, Status, last_record
 from .storage import Result, as_result
 
 _OF_THE_ROUTE = ("engine", "reduction")
-_FINAL: dict[str, Any] = {"missing_dims": "ignore", "drop": True}
 _PENDING = {"status": int(Status.PENDING), "diverged": False, "departure_pair": 0}
 
 
@@ -43,6 +42,11 @@ def combine(results: Iterable[Result]) -> xr.Dataset:
     if not grids:
         raise BadValue("results is empty; give at least one sweep")
     settings = list(map(_settings, grids))
+    for cause in (cause for own in settings for cause in clashes(settings[0], own)):
+        raise BadValue(f"the sweeps cannot be combined: {cause}")
+    if all(DIRECTION in grid.coords for grid in grids):
+        count = max(int(grid[DIRECTION].max()) for grid in grids)
+        grids = [with_directions(grid, count, "a sweep") for grid in grids]
     fixed, axes = _split(settings)
     parts = [_on_axes(grid, own, axes) for grid, own in zip(grids, settings, strict=True)]
     _check_alike(parts)
@@ -58,7 +62,11 @@ def _as_sweep(name: str, given: Result) -> xr.Dataset:
         raise BadValue(f"{name} is not the result of a sweep, with its attributes and its status")
     if joined := joined_along(grid, grid["status"].dims):
         raise BadValue(f"{name} was joined or relabelled along {joined[0]!r} already; pass its parts")
-    return grid.load()
+    for dim in (dim for dim in ("step", "time") if dim in grid.coords and dim not in grid.dims):
+        raise BadValue(f"{name} holds one {dim} of a history; select it after combining")
+    # Cells that were masked are missing, as those are that were never computed.
+    kinds = {"status": "int8", "diverged": "bool", "departure_pair": "int8"}
+    return grid.load().assign({x: grid[x].fillna(_PENDING[x]).astype(kinds[x]) for x in kinds if x in grid})
 
 
 def _settings(grid: xr.Dataset) -> dict[str, Any]:
@@ -114,7 +122,7 @@ def _on_axes(grid: xr.Dataset, own: Mapping[str, Any], axes: Mapping[str, np.nda
     if "reduction" not in grid.coords:
         grid = grid.assign_coords(reduction=np.array(grid.attrs["reduction"], object))
     grid = grid.drop_vars([name for name in axes if name in grid.coords and name not in grid.dims]).reset_coords()
-    grid = grid.assign(reduction=grid["reduction"].broadcast_like(grid["status"].isel(step=-1, time=-1, **_FINAL)))
+    grid = grid.assign(reduction=grid["reduction"].broadcast_like(last_record(grid["status"], drop=True)))
     for name, values in axes.items():
         asked = np.atleast_1d(np.array(own.get(name, values), values.dtype))
         if values.dtype.kind == "f":
@@ -133,7 +141,7 @@ def _check_alike(parts: list[xr.Dataset]) -> None:
 
 
 def _filled(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    done = first["status"].isel(step=-1, time=-1, **_FINAL) != int(Status.PENDING)
+    done = last_record(first["status"], drop=True) != int(Status.PENDING)
 
     def either(name: Any) -> xr.DataArray:
         if set(done.dims) <= set(first[name].dims):

@@ -13,10 +13,9 @@ from .._planning.chunks import check_chunks, chunk_shape, count_chunks, read_chu
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
 from .._results.resume import check_output
-from .._results.sameness import as_begun
 from .._values import read_flag
 from .storage import Result
-from .sweep import read_reuse
+from .sweep import with_earlier
 
 _CHUNKS_IN_FLIGHT = 3
 
@@ -58,13 +57,13 @@ def estimate(
     """
     given, reuse = reclaim(algorithm, settings, "reuse", reuse)
     plan = Plan(read_study(algorithm, given, stages=stages, every=every, grid=True))
-    if output is not None:
-        plan = as_begun(plan, as_path("output", output), read_flag("overwrite", overwrite))
-        check_output(plan, output, overwrite)
-    reused = read_reuse(plan, reuse, output)
+    path, overwrite = None if output is None else as_path("output", output), read_flag("overwrite", overwrite)
+    plan, reused = with_earlier(plan, reuse, path, overwrite)
+    if path is not None:
+        check_output(plan, path, overwrite)
     reused_cells = reused.cells if reused else 0
     machine, chunk = plan.machine, chunk_shape(plan, read_chunk_cells(chunk_cells))
-    if output is not None and is_store(path := as_path("output", output)) and (overwrite or not is_zarr(path)):
+    if path and is_store(path) and (overwrite or not is_zarr(path)):
         check_chunks(plan, chunk)
     trial = trial_of(plan)
     trial.compute(False)
@@ -73,7 +72,7 @@ def estimate(
     elapsed = time.perf_counter() - started
 
     batch = max(
-        task.job.batch_bytes(task.job.layout(task.by_seed, machine), machine)
+        task.job.on(machine).batch_bytes(task.job.on(machine).layout(task.by_seed))
         for group in plan.groups
         for task in group.tasks
     )

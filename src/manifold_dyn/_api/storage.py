@@ -10,7 +10,7 @@ from .._errors import BadType, BadValue
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result, store_id, write_result
 from .._files.packing import unpacked
 from .._files.text import as_path
-from .._status import Status, count_status
+from .._status import Status, count_status, last_record
 
 Result = xr.Dataset | str | os.PathLike[str]
 
@@ -79,5 +79,5 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
     if "status" not in result:
         raise BadValue(f"{path} holds no runs, so it has no status")
     with result:
-        last = result["status"].isel(step=-1, time=-1, missing_dims="ignore")
+        last = last_record(result["status"])
         return counts | count_status(last.fillna(int(Status.PENDING)).values)

@@ -1,6 +1,7 @@
 """A grid of runs, in memory or into a store."""
 
 import os
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -63,8 +64,7 @@ def sweep(
     overwrite, shard = read_flag("overwrite", overwrite), _read_shard(shard)
     chunk_cells = read_chunk_cells(chunk_cells)
     path = None if output is None else as_path("output", output)
-    plan = as_begun(plan, path, overwrite)
-    reused = read_reuse(plan, reuse, path)
+    plan, reused = with_earlier(plan, reuse, path, overwrite)
     if path is not None and is_store(path):
         result, failed = fill_store(plan, path, chunk_shape(plan, chunk_cells), overwrite, shard, progress, reused)
         warn_of_failures(failed, plan.grid.cells)
@@ -81,17 +81,19 @@ def sweep(
     return result
 
 
-def read_reuse(plan: Plan, reuse: Result | None, output: object) -> Reuse | None:
+def with_earlier(plan: Plan, reuse: Result | None, output: Path | None, overwrite: bool) -> tuple[Plan, Reuse | None]:
+    """The plan that goes with what was computed before, and the cells to take from `reuse`."""
     if reuse is None:
-        return None
+        return as_begun(plan, output, overwrite), None
     earlier = as_result("reuse", reuse)
     source = reuse if not isinstance(reuse, xr.Dataset) else None
     # A large result is read from its file as the sweep goes.
     if isinstance(reuse, xr.Dataset) and reuse.nbytes > EAGER_BYTES:
         source = reuse.encoding.get("source")
-    if source and output is not None and as_path("reuse", source).resolve() == as_path("output", output).resolve():
+    if source and output is not None and as_path("reuse", source).resolve() == output.resolve():
         raise BadValue(f"reuse and output are both {source}; the wider grid needs a name of its own")
-    return Reuse(plan, earlier, "the earlier result" if isinstance(reuse, xr.Dataset) else str(reuse))
+    plan = as_begun(plan, output, overwrite, earlier)
+    return plan, Reuse(plan, earlier, "the earlier result" if isinstance(reuse, xr.Dataset) else str(reuse))
 
 
 def _read_shard(shard: Any) -> tuple[int, int] | None:

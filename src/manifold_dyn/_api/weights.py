@@ -16,7 +16,7 @@ from .._reduced.planar import Planar
 from .._results.checkpoints import UNFINISHED
 from .._results.claims import recorded_settings
 from .._results.state import pause_of, weights_in
-from .._status import Status
+from .._status import TEACHING, Status, has_teacher
 from .._sweeps.allowance import host_memory
 from .._sweeps.devices import host_machine, numerics
 from ..algorithms import GD
@@ -49,7 +49,7 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
 
     # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
     saved = recorded_settings(result)
-    names = *model_specs(), *(("rank", "teacher_exponent") if "teacher_exponent" in saved else ())
+    names = *model_specs(), *(TEACHING if has_teacher(saved) else ())
     settings = {name: result.attrs.get(name, x) for name, x in saved.items() if name in names}
     settings |= {"times": None, "every": None, "departure": None, "eta": 1, "steps": 0}
     plan = Plan(read_study(GD(), settings, stages=False, every=None, grid=True), machine=host_machine())

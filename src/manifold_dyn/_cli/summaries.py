@@ -17,7 +17,7 @@ from .._model.stages import STAGE_NAMES
 from .._model.targets import FIRST
 from .._results.checkpoints import UNFINISHED
 from .._results.state import STATE
-from .._status import OBSERVABLES, Pair, Status
+from .._status import OBSERVABLES, Pair, Status, last_record
 
 _ALIGNED = 0.9
 _MARKS = {"at_edge": "at an end of the axis", "caution": "beyond GD's edge"}
@@ -110,7 +110,7 @@ def _findings(grid: xr.Dataset) -> Iterator[str]:
 def of_sweep(grid: xr.Dataset) -> tuple[str, int]:
     """The summary, and how many cells are pending."""
     targets = _targets(grid)
-    final = grid[["status", "alignment", *targets]].isel(step=-1, time=-1, missing_dims="ignore")
+    final = last_record(grid[["status", "alignment", *targets]])
     parts = {grid.attrs.get("algorithm", ""): final}
     if "algorithm" in final.dims:
         parts = {name: final.sel(algorithm=name) for name in final["algorithm"].values}

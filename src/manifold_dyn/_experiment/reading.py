@@ -8,23 +8,19 @@ import numpy as np
 import xarray as xr
 
 from .._errors import BadType, BadValue, unknown
-from .._files.spectrum import read_spectrum
-from .._settings import Choice, Flag, Number, Option, Settings, Spec, specs_of, with_values
-from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, Recorded
-from .._values import read_axis, read_choice, read_choices, read_flag, read_number, read_numbers, read_option, unwrapped
+from .._settings import Number, Settings, Spec, specs_of, with_values
+from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES
+from .._values import read_choice, read_flag, unwrapped
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
 from .algorithms import TAKEN, in_words, read_algorithms, without_options
 from .consistency import check_cells, check_float32, check_together
-from .covariances import Listed, Listing, Spectral, Spiked, covariance_kinds
+from .covariances import Listed, Spectral, Spiked, covariance_kinds
 from .experiment import Experiment, Study
 from .goals import read_goals
 from .keywords import OPTIONAL_PARTS, TARGETS, all_specs, users_specs
 from .parts import (
-    EVERY,
-    START,
-    TIMES,
     DrawnStart,
     GivenStart,
     Levels,
@@ -37,6 +33,7 @@ from .parts import (
 )
 from .rate import Schedule
 from .schedules import read_schedules
+from .setting import changes_nothing, read_setting
 from .ties import Ties, check_no_shared_dimension, is_formula, read_own_axes
 
 Algorithms = Mapping[str, Algorithm | Flow]
@@ -76,7 +73,7 @@ def read_study(
     functions = ()
     for name in (name for name in specs if name in given):
         owners = [specs_of(part)[name] for part in (*kinds.values(), *algorithms.values()) if name in specs_of(part)]
-        if not owners and not _changes_nothing(name, given[name], specs[name]):
+        if not owners and not changes_nothing(name, given[name], specs[name]):
             raise BadValue(f"{name} does not apply: {_why_not(name, kinds['covariance'], algorithms)}")
         for spec in owners:
             if isinstance(spec, Number) and is_formula(given[name]):
@@ -84,7 +81,7 @@ def read_study(
             elif spec is specs_of(Schedule)["schedule"]:
                 values[name], functions = read_schedules(given[name])  # type: ignore[assignment]
             else:
-                values[name] = _read(name, given[name], spec)
+                values[name] = read_setting(name, given[name], spec)
         if isinstance(values.get(name), np.ndarray):
             axes[name], values[name] = values[name], values[name].item(0)
     axes |= {name: array for name, array in own.items() if array.ndim}
@@ -166,7 +163,7 @@ def _kinds(given: Mapping[str, Any], specs: Mapping[str, Spec], algorithms: Algo
         if asked and not (is_flow and part is Schedule):
             kinds[role] = part
     exponent = given.get("teacher_exponent", 0) if "teaching" in kinds and "rank" not in given else 0
-    if not _changes_nothing("teacher_exponent", exponent, specs_of(Teaching)["teacher_exponent"]):
+    if not changes_nothing("teacher_exponent", exponent, specs_of(Teaching)["teacher_exponent"]):
         raise BadValue("teacher_exponent does not apply to a teacher of one direction; give a rank")
     return kinds
 
@@ -203,53 +200,6 @@ def _covariance_kind(given: Mapping[str, Any]) -> type[Spiked | Spectral]:
         raise BadType("covariance must be a name; your own eigenvalues go in spectrum=")
     kinds = covariance_kinds()
     return kinds[read_choice("covariance", name, kinds)]
-
-
-def _read(name: str, value: object, spec: Spec) -> Any:
-    """An array for an axis, and else a plain value."""
-    if isinstance(spec, Number):
-        array = read_axis(name, value, spec)
-        return array if array.ndim else array.item()
-    if isinstance(value, Recorded):
-        return value
-    if isinstance(spec, Choice):
-        several = spec.can_be_axis and isinstance(value, Iterable) and not isinstance(value, str)
-        return read_choices(name, value, spec.options) if several else read_choice(name, value, spec.options)
-    if isinstance(spec, Flag):
-        return read_flag(name, value) or None
-    if isinstance(spec, Option):
-        return read_option(name, value, spec)
-    readers = {
-        "spectrum": lambda: Listing(**read_spectrum(value)),
-        "start": lambda: _read_start(value),
-        "times": lambda: _read_times(value),
-        "every": lambda: read_number("every", value, EVERY),
-    }
-    return readers[name]()
-
-
-def _read_start(value: object) -> tuple[float, ...]:
-    start = read_numbers("start", value, START)
-    if start.shape != (3,):
-        raise BadValue(f"start={start.tolist()} must be three numbers (a0, b0, c0)")
-    return tuple(start.tolist())
-
-
-def _read_times(value: object) -> float | tuple[float, ...]:
-    times = read_numbers("times", value, TIMES)
-    for index in np.flatnonzero(np.diff(np.atleast_1d(times)) <= 0)[:1]:
-        raise BadValue(f"times must be sorted and increasing, but {times[index + 1]:g} follows {times[index]:g}")
-    return tuple(times.tolist()) if times.ndim else times.item()
-
-
-def _changes_nothing(name: str, value: object, spec: Spec) -> bool:
-    """Such a value may stand where it does not apply, so that one set of keywords serves several calls."""
-    if isinstance(value, str) and (isinstance(spec, Choice) or is_formula(value)):
-        return value.lower() == spec.default
-    if not isinstance(spec, Number):
-        return isinstance(spec, Flag) and not read_flag(name, value)
-    array = read_axis(name, value, spec)
-    return not array.ndim and array.item() in (spec.default, spec.neutral)
 
 
 def _why_not(name: str, covariance: type[Spiked | Spectral], algorithms: Algorithms) -> str:

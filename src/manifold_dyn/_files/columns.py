@@ -3,13 +3,16 @@
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from .._errors import BadValue
 
 _VALUES = {"eigenvalue", "eigenvalues", "eigval", "eigvals", "eig", "spectrum", "lambda", "λ", "value", "values"}
 _COUNTS = {"count", "counts", "multiplicity", "multiplicities"}
-_NUMERIC = re.compile(r"[-+−.,]*\d|[-+−]?(nan|inf|infinity|na|n/a|none|null)$|#", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+−.,]*\d|[-+−]?(nan|inf|infinity|na|n/a|none|null)$|#|[a-z][.,]\d", re.IGNORECASE)
+# A spreadsheet's error is no comment.
+_COMMENT = re.compile(r'(?:^\s*")?#(?!(?:DIV/0!|N/A|NUM!|VALUE!|REF!|NAME\?|NULL!)\s*(?:$|[,;"]))')
 _FULL_DIGITS = 16  # Python prints as many; "%g" and spreadsheets print fewer
 
 
@@ -25,17 +28,16 @@ class Columns(NamedTuple):
 
 def read_columns(text: str, name: str) -> Columns:
     """The one column or row of values, without titles, headers and indices. Texts have decimal points."""
-    lines = [
-        (number, re.split(r'(?:^"?|\s)#(?![A-Z/0]+[!?]|N/A)', line)[0])
-        for number, line in enumerate(text.split("\n"), 1)
-    ]
+    lines = [(number, _COMMENT.split(line)[0]) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if _says_something(line)]
     if lines and lines[0][1].lstrip().startswith("["):  # a printed list or array
         lines = [(lines[0][0], " ".join(line for _, line in lines).strip().strip("[]").replace(",", " "))]
     delimiter = _delimiter([line for _, line in lines], name)
     rows = [[Entry(number, field) for field in _fields(line, delimiter)] for number, line in lines]
     header: list[str] = []
-    while rows and not _VALUES.intersection(header) and _is_header(rows[0], len(rows)):
+    while rows and _is_header(rows[0], len(rows)):
+        if _VALUES.intersection(header) and rows[0][0].text.lower() not in _VALUES:
+            break  # what follows the title of the values is one of them
         header = [entry.text.lower() for entry in rows.pop(0)]
     for entry in (entry for row in rows[-1:] for entry in row if entry.text.lower() in ("total", "sum")):
         raise BadValue(f"{name}, line {entry.line}: a {entry.text!r} is no value; delete that line")
@@ -75,9 +77,12 @@ def _delimiter(lines: list[str], name: str) -> str:
         return " "
     if re.search(r",\S", header) or not all(re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?", line) for line in with_comma):
         return ","
-    if not header and with_comma == body and _is_index([line.partition(",")[0] for line in body]):
+    wholes, fractions = ([line.partition(",")[side] for line in body] for side in (0, 2))
+    # Decimals end in a 0 only if all have as many.
+    are_counts = len(set(map(len, fractions))) > 1 and any(re.fullmatch(r"\d+0", text) for text in fractions)
+    if not header and with_comma == body and (_is_index(wholes) or are_counts):
         raise BadValue(
-            f"{name} has lines such as {body[-1]!r}, which may be an index and a whole number, or one number with a "
+            f"{name} has lines such as {body[-1]!r}, which may be two whole numbers, or one number with a "
             "decimal comma; add a header, or use decimal points"
         )
     return ";"  # which none has, so that the commas are decimal
@@ -149,14 +154,16 @@ def _is_label(column: list[Entry], title: str, header: list[str]) -> bool:
 def _without_a_header_of_0(entries: list[Entry], name: str) -> list[Entry]:
     """pandas heads an unnamed column with 0, and would write an eigenvalue of zero as 0.0."""
     texts = [entry.text.replace(",", ".") for entry in entries[1:]]
-    if not texts or entries[0].text != "0" or not all("." in text or "e" in text for text in texts):
+    if not texts or entries[0].text != "0" or not all(re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", text) for text in texts):
+        return entries
+    with suppress(ValueError):
+        values = list(map(float, texts))
+        if len(set(values)) > 2 and values == sorted(values, reverse=True):  # no falling list begins with 0
+            return entries[1:]
+    if not all("." in text or "e" in text for text in texts):
         return entries
     digits = max(len(re.sub(r"e.*|\D", "", text).lstrip("0")) for text in texts)
-    try:
-        falls = sorted(map(float, texts), reverse=True) == list(map(float, texts))
-    except ValueError:
-        return entries
-    if falls or digits >= _FULL_DIGITS or any(text.endswith(".0") for text in texts):
+    if digits >= _FULL_DIGITS or any(text.endswith(".0") for text in texts):
         return entries[1:]
     raise BadValue(
         f"{name} starts with a bare 0, which is how pandas heads an unnamed column; "

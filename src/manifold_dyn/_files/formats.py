@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from .._errors import BadValue, cause_of
 from .._status import FORMAT_VERSION
 from .destination import check_destination, is_zarr, staged
-from .packing import first_difference, packed
+from .packing import packed, unpacked
 from .table import companion, read_table, write_table
 
 EAGER_BYTES = 1 << 28  # a larger result stays on disk
@@ -50,7 +51,7 @@ def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool,
             else:
                 write_table(plain, draft, description)
             if checked:
-                _check_comes_back(plain, draft)
+                _check_comes_back(result, draft)
         except (TypeError, ValueError, NotImplementedError) as error:
             if not checked:
                 raise
@@ -60,10 +61,13 @@ def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool,
                 description.replace(beside)
 
 
-def _check_comes_back(plain: xr.Dataset, path: Path) -> None:
-    with open_result(path) as found:
-        if (name := first_difference(plain, found, plain.nbytes <= EAGER_BYTES)) is not None:
-            raise BadValue(f"{name!r} would come back changed")
+def _check_comes_back(result: Any, path: Path) -> None:
+    with open_result(path) as stored:
+        found: Any = unpacked(stored)
+        if result.nbytes > EAGER_BYTES:
+            found, result = (each.coords.to_dataset() for each in (found, result))
+        if not found.equals(result):
+            raise BadValue("it would come back changed")
 
 
 def store_id(path: Path) -> str | None:

@@ -1,7 +1,6 @@
 """What xarray holds but no format does, as a plain Dataset with one attribute that tells the way back."""
 
 import json
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,7 @@ def unpacked(stored: xr.Dataset) -> xr.Dataset | xr.DataArray:
     dropped = (PACKED, "format_version") if notes.get("bare") else (PACKED,)
     result.attrs = {name: x for name, x in stored.attrs.items() if name not in dropped} | notes.get("attrs", {})
     for name in notes.get("as_json", ()):
-        result[name] = _mapped(json.loads, result.variables[name])
+        result[name] = _mapped(_decoded, result.variables[name])
     for dim, levels in notes.get("stacked", {}).items():
         result = result.set_index({dim: levels})
     if "array" not in notes:
@@ -58,8 +57,13 @@ def unpacked(stored: xr.Dataset) -> xr.Dataset | xr.DataArray:
 
 
 def _mapped(function: Any, variable: xr.Variable) -> xr.Variable:
-    entries = np.array(list(map(function, variable.values.flat)), object)
+    entries = np.fromiter(map(function, variable.values.flat), object, variable.size)
     return xr.Variable(variable.dims, entries.reshape(variable.shape), variable.attrs)
+
+
+def _decoded(text: str) -> Any:
+    """A tuple is what a selection leaves of a stacked dimension."""
+    return tuple(value) if isinstance(value := json.loads(text), list) else value
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -73,14 +77,3 @@ def _is_plain(value: object) -> bool:
             not isinstance(x, str | list | tuple | np.ndarray) and _is_plain(x) for x in value
         )
     return isinstance(value, str | int | float | np.integer | np.floating) and not isinstance(value, bool)
-
-
-def first_difference(given: xr.Dataset, found: xr.Dataset, with_values: bool) -> Hashable | None:
-    """The name of a variable that has not come back."""
-    for name, variable in given.variables.items():
-        back = found.variables.get(name)
-        if back is None or back.sizes != variable.sizes or (name in given.coords) != (name in found.coords):
-            return name
-        if (with_values or name in given.coords) and not back.equals(variable):
-            return name
-    return None

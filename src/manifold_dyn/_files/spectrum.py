@@ -18,6 +18,7 @@ from .text import as_path, read_bytes, read_text
 Column = Float[np.ndarray, " n"]
 
 _WANTED = "eigenvalues must be finite numbers, 0 or more"
+_FEW = 5  # rounding errors can lie within a factor 10 by chance
 _GAP = 1e3  # between rounding and the next eigenvalue, which shows it for what it is
 
 
@@ -66,24 +67,25 @@ def _column(name: str, source: object) -> np.ndarray:
 
 
 def _without_rounding(given: np.ndarray) -> Column:
-    """An eigensolver leaves about 4√n machine epsilons of the largest eigenvalue where there should be zeros.
+    """An eigensolver leaves up to 4√n machine epsilons of the largest eigenvalue where there should be zeros.
 
-    Values that small are kept if nothing marks them as such: no zero or negative value among them and no gap above
-    them, or one value that repeats, as a bulk under a strong spike does.
+    Real eigenvalues can be as small, above all in float32. So something must mark the others: negative values, zeros,
+    or a gap above them. Many that lie close together are a bulk under a strong spike.
     """
     values = given.astype(float)
     if given.dtype.kind != "f" or not np.isfinite(values).all() or not (values > 0).any():
         return values
-    unit, lowest = 4 * math.sqrt(values.size) * values.max(), values.min()
-    single = unit * float(np.finfo("float32").eps)
-    cut = unit * float(np.finfo(given.dtype).eps)
-    if -single <= lowest < -cut:  # computed in float32, though not stored so
-        cut = min(single, -8 * lowest)
-    is_small = abs(values) <= cut
-    small = values[is_small & (values > 0)]
-    is_marked = lowest <= 0 or small.size and values[values > cut].min(initial=np.inf) > _GAP * small.max()
-    repeats = lowest >= 0 and small.size > 1 and small.min() == small.max()
-    return np.where(is_small, 0, values) if is_marked and not repeats else values
+    lowest, single = values.min(), 4 * values.max() * float(np.finfo("float32").eps)
+    bound = 4 * math.sqrt(values.size) * values.max() * float(np.finfo(given.dtype).eps)
+    if lowest < -max(bound, single):
+        return values
+    is_double = given.dtype.itemsize >= 8 and lowest >= -bound  # or else computed in float32, however it is stored
+    cut = bound if is_double else single
+    small = values[(values > 0) & (values <= cut)]
+    has_gap = small.size and values[values > cut].min(initial=np.inf) > _GAP * small.max()
+    is_bulk = lowest >= 0 and small.size > 1 and small.min() >= small.max() / (10 if small.size > _FEW else 1)
+    is_marked = (has_gap or is_double and lowest <= 0) and not is_bulk
+    return np.where(values <= max(-2 * lowest, cut if is_marked else 0), 0, values)
 
 
 def _checked(values: Column, place: Callable[[int], str]) -> Column:

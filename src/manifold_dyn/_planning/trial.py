@@ -14,7 +14,7 @@ _TRIAL_SECONDS = 1.0
 def trial_of(plan: Plan) -> Plan:
     """The same study on thinned axes, and with fewer steps if that is still too long."""
     study, machine = plan.study, plan.machine
-    widest = max(group.job.layout(group.by_seed, machine).lanes.width for group in plan.groups)
+    widest = max(group.job.on(machine).layout(group.by_seed).lanes.width for group in plan.groups)
     cells = max(widest * machine.cores, plan.grid.cells * _TRIAL_SECONDS / plan.duration)
     cells = min(cells, (1 << 27) / plan.cell_bytes) / len(study.algorithms)
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from .._errors import BadValue
 from .._experiment.keywords import all_specs
-from .._status import AS_FIRST_RELEASED, DIRECTION, Recorded, as_label
+from .._status import AS_FIRST_RELEASED, DIRECTION, TEACHING, Label, Recorded, as_label, has_teacher
 
 _OF_A_STUDY = ("run", "sweep", "crosscheck", "best")
 _BESIDE_THE_AXES = ("step", "time", "event", "state_entry", "reduction", DIRECTION)
@@ -88,7 +88,19 @@ def recorded_settings(result: xr.Dataset) -> dict[str, Any]:
             given = settings[name]
             marked = [as_label(text, result.attrs, attribute) for text in np.atleast_1d(given).tolist()]
             settings[name] = marked[0] if isinstance(given, str) else marked
+    labels = settings["algorithm"] if isinstance(settings.get("algorithm"), list) else [settings.get("algorithm")]
+    if not (has_teacher(settings) or "tabled" in result.attrs or any(isinstance(x, Label) for x in labels)):
+        # Such a name was a setting of an algorithm that has been selected away, and would now pass for the teacher's.
+        settings = {name: value for name, value in settings.items() if name not in TEACHING}
     return settings
+
+
+def with_directions(result: xr.Dataset, count: int, name: str) -> xr.Dataset:
+    """With so many along `direction`. Those beyond a cell's rank are NaN."""
+    rank = int(np.max(result.coords.get("rank", result.attrs.get("rank", 1))))
+    if not np.isin(np.arange(rank) + 1, result[DIRECTION]).all() or DIRECTION not in result.dims:
+        raise BadValue(f"{name} has lost some of its {rank} directions")
+    return result.reindex({DIRECTION: np.arange(count) + 1})
 
 
 def _dims_of_cells(result: xr.Dataset) -> Iterable[Hashable]:

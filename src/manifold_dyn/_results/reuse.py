@@ -14,14 +14,14 @@ from .._experiment.rate import settings_read_by, usual_values
 from .._model.schedules import CONSTANT
 from .._planning.plan import Plan
 from .._settings import specs_of
-from .._status import DIRECTION, Label, Status
+from .._status import DIRECTION, TEACHING, Label, Status, has_teacher
 from .._sweeps.grid import Block, block_shape, blocks
 from .._sweeps.job import Arrays
-from .claims import recorded_settings
+from .claims import recorded_settings, with_directions
 from .continuity import Use, check_continues
 from .identity import own_labels
 from .labelling import frame
-from .sameness import AXIS_TOLERANCE, difference, flattened, is_same
+from .sameness import AXIS_TOLERANCE, clashes, difference, flattened, is_same
 
 _USE = Use("is reused", "leave out reuse")
 _BLOCK_BYTES = 1 << 25
@@ -48,6 +48,8 @@ class Reuse:
         self._own_dims = self._record, DIRECTION if plan.study.first.records_directions else None
         self._dims = [str(dim) for dim in earlier["status"].dims if dim not in ("step", "time")]
         self._matches = self._find_matches()
+        if DIRECTION in self._own_dims:
+            self._earlier = with_directions(earlier, self._wanted.sizes[DIRECTION], name)
         self.blocks = blocks(plan.grid.shape, plan.grid.chunk_shape(_BLOCK_BYTES // plan.cell_bytes))
         check_continues(plan, self, earlier.attrs, self._wanted.attrs, _USE)
         self.cells = sum(int(np.count_nonzero(~self.fill(block, {}))) for block in self.blocks)
@@ -105,9 +107,11 @@ class Reuse:
             if dim not in earlier.coords or dim not in (*there, *specs):
                 raise BadValue(f"{self.path} has a dimension {dim!r} whose values are not those of a setting")
             there[dim] = earlier[dim].values.tolist()
+        for cause in clashes(there, here):
+            raise self._refusal(cause)
         self._check_variables(there, here)
         matches, refusals = [], []
-        teaching = ("rank", "teacher_exponent") if "teacher_exponent" in there | here else ()
+        teaching = TEACHING if has_teacher(there) or has_teacher(here) else ()
         for label, schedule in itertools.product(study.algorithms, study.values("schedule").tolist() or [CONSTANT]):
             own = specs_of(study.algorithms[label])
             # Through a formula, a cell can depend on a setting of another algorithm or schedule.
@@ -151,7 +155,7 @@ class Reuse:
                 raise self._refusal(f"it lacks the variable {name!r}")
             if (target := f"target {name}") in here and not is_same(there.get(target), here[target]):
                 raise self._refusal(difference(target, there.get(target), here[target]))
-        for dim in filter(None, ("step", "time", self._own_dims[1])):
+        for dim in ("step", "time"):
             stored, asked = (x[dim].values.tolist() if dim in x.dims else None for x in (self._earlier, self._wanted))
             if not is_same(stored, asked):
                 raise self._refusal(difference(f"the record over {dim}", stored, asked))

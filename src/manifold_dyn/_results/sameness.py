@@ -16,7 +16,7 @@ from .._files.destination import is_store, is_zarr
 from .._files.formats import open_result, store_id
 from .._formula import parse
 from .._planning.plan import Plan
-from .._status import AS_FIRST_RELEASED, FOLDED
+from .._status import AS_FIRST_RELEASED, FOLDED, TEACHING, has_teacher
 from .claims import recorded_settings
 from .identity import Attrs, digests_differ, own_labels
 
@@ -24,15 +24,15 @@ ADVICE = "choose another name, or pass --overwrite (overwrite=True) to start afr
 AXIS_TOLERANCE = 1e-14  # the last digit of a log axis depends on its ends, and on the processor
 
 
-def as_begun(plan: Plan, path: Path | None, overwrite: bool) -> Plan:
-    """`auto` folds no minibatches in a store that was begun without."""
+def as_begun(plan: Plan, path: Path | None, overwrite: bool, reused: xr.Dataset | None = None) -> Plan:
+    """`auto` folds no minibatches in a store that was begun without, nor beside reused cells that are not folded."""
     first = plan.study.first
-    folds = first.numerics.reduction == "auto" and any(route.notes["reduction"] == FOLDED for route in plan.routes)
-    if overwrite or not (folds and path and is_store(path) and is_zarr(path)):
+    if first.numerics.reduction != "auto" or all(route.notes["reduction"] != FOLDED for route in plan.routes):
         return plan
-    if "reduction" in json.loads(open_result(path).attrs.get("settings", "{}")):
+    earlier = open_result(path) if path and is_store(path) and is_zarr(path) and not overwrite else reused
+    if earlier is None or "reduction" in json.loads(earlier.attrs.get("settings", "{}")):
         return plan
-    with suppress(BadValue):  # then the store holds something else, which is refused in its turn
+    with suppress(BadValue):  # only folding can hold it
         return Plan(replace(plan.study, first=first.with_values({"reduction": AS_FIRST_RELEASED})))
     return plan
 
@@ -57,9 +57,17 @@ def differences(settings: Mapping[str, Any], attrs: Attrs, wanted: xr.Dataset) -
     defaults = {name: spec.default for name, spec in all_specs().items()}
     pairs = {name: [each.get(name, defaults.get(name)) for each in (stored, asked)] for name in stored | asked}
     found = [difference(name, *pair) for name, pair in pairs.items() if not is_same(*pair)]
+    found += clashes(stored, asked)
     if not found and attrs["axes"] != wanted.attrs["axes"]:
         found = [difference("the order of the axes", attrs["axes"], wanted.attrs["axes"])]
     return found or digests_differ(attrs, wanted.attrs)
+
+
+def clashes(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
+    """A name that is the teacher's in one, and the user's own in the other."""
+    if has_teacher(stored) == has_teacher(asked):
+        return []
+    return [f"{name} is the teacher's in only one of them" for name in TEACHING if name in stored and name in asked]
 
 
 def flattened(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class Runner:
             self._report(left.size - int(left.sum()))
         for group in groups:
             for task in group.tasks:
-                layout, own = task.job.layout(task.by_seed, self._machine), pauses if task.job is group.job else None
+                layout, own = task.job.on(self._machine).layout(task.by_seed), pauses if task.job is group.job else None
                 for cells in layout.batches(task.by_seed):
                     futures.append(self._pool.submit(self._fill, arrays, block, task, cells, layout, own))
         return Underway(block, arrays, futures)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .._errors import BadValue
 from .._status import as_label
-from ._canvas import Canvas, Panels, is_one
+from ._canvas import Canvas, Look, Panels, is_one
 from ._cells import BEYOND
 from ._curves import arrange, draw_curves
 from ._heatmap import AT_EDGE, draw_heatmap
@@ -52,7 +52,7 @@ def best(
     result, names = as_dataset(result, [method.get("variable", "")])
     if (score := result[names[0]]).isnull().all():
         raise BadValue(f"there is nothing to draw: no run has a value of {names[0]}")
-    ticks = []
+    look, ticks = Look(ax, cmap, norm, xscale, yscale), []
     if (over := method.get("over")) and not is_one(ax):
         names.append(over)
         if result[over].dtype.kind != "f":  # drawn by its place among those that win somewhere
@@ -62,9 +62,9 @@ def best(
             result = result.assign({over: (result[over].dims, places)})
     lengths = sorted(score.sizes[dim] for dim in numeric_dims(score))
     if len(lengths) > 1 and lengths[-2] > _MOST_LINES:
-        canvas = draw_heatmap(result, names[0], x, None, KAPPA, ax, cmap, norm, xscale, yscale)
+        canvas = draw_heatmap(result, names[0], x, None, KAPPA, look)
     elif lengths:
-        canvas = draw_curves(result, names, x, ax, cmap, norm, xscale, yscale)
+        canvas = draw_curves(result, names, x, look)
         across = result[arrange(long_sizes(score), numeric_dims(score), x)[0]].broadcast_like(score)
         for panel, name in zip(canvas.panels, names, strict=True):
             _mark(canvas, panel, result, across.transpose(*score.dims).values.ravel(), result[name].values.ravel())

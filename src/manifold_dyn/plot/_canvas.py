@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -15,11 +15,21 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from .._errors import BadType, BadValue
-from ._style import is_default, our_style
+from ._style import Colours, Norm, is_default, our_style
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
 
 _LETTER_WIDTH = 0.6  # of the font's size
+
+
+class Look(NamedTuple):
+    """What the user has chosen for any picture."""
+
+    ax: Panels
+    cmap: Colours
+    norm: Norm
+    xscale: str | None
+    yscale: str | None
 
 
 class PaperFigure(Figure):
@@ -60,14 +70,35 @@ def is_one(ax: Panels) -> bool:
     return ax is not None and np.size(np.array(ax, object)) == 1
 
 
+def _pieces(title: str) -> list[str]:
+    return re.split(r"[,;]\s", title)
+
+
+class _Before(NamedTuple):
+    """What one of the user's panels held."""
+
+    title: str
+    is_ours: bool  # we have drawn there before
+    entries: dict[str, Any]
+
+    @classmethod
+    def of(cls, panel: Axes) -> "_Before":
+        handles, labels = panel.get_legend_handles_labels()
+        if (legend := panel.get_legend()) is not None:
+            handles, labels = legend.legend_handles, [text.get_text() for text in legend.texts]  # type: ignore[assignment]
+        return cls(panel.get_title(), panel.title.get_gid() is not None, dict(zip(labels, handles, strict=True)))
+
+
 class Canvas:
     def __init__(self, ax: Panels, count: int, columns: int, size: tuple[float, float], **sharing: Any) -> None:
         """`size` is that of a panel, in inches."""
         self.title, self.is_ours = "", ax is None
         self.entries: dict[str, Artist] = {}  # of the legend
+        self.headings: dict[Axes, str] = {}
         if ax is not None:
             self.panels: list[Axes] = _given(ax, count)
             self.figure: Figure = self.panels[0].figure.figure
+            self._before = [_Before.of(panel) for panel in self.panels]
             return
         rows = -(-count // columns)
         inches = max(5.4, size[0] * columns + 1.0), size[1] * rows + 0.8
@@ -84,18 +115,29 @@ class Canvas:
 
     def finish(self) -> Figure:
         if not self.is_ours:
-            first = self.panels[0]
-            title = "; ".join(filter(None, [first.get_title(), self.title]))
-            first.set_title(_wrapped(title, first.bbox.width / self.figure.dpi, "axes.titlesize"))
-            if self.entries:
-                size = "x-small" if is_default("legend.fontsize") else None
-                # Unless the place is asked for, matplotlib warns that its search for the best is slow.
-                first.legend(self.entries.values(), self.entries.keys(), loc=mpl.rcParams["legend.loc"], fontsize=size)
+            self._on_their_axes()
             return self.figure
+        for panel, heading in self.headings.items():
+            panel.set_title(heading)
         self.figure.suptitle(self.title)
         if self.entries:
             self._legend_below()
         return self.figure
+
+    def _on_their_axes(self) -> None:
+        """A title of the user's stays. One of ours keeps what is true of the earlier picture and of this one."""
+        for index, (panel, before) in enumerate(zip(self.panels, self._before, strict=True)):
+            title = ", ".join(filter(None, [self.headings.get(panel), "" if index else self.title]))
+            if before.title and before.title != panel.title.get_gid():
+                continue
+            if before.is_ours:
+                title = ", ".join(piece for piece in _pieces(title) if piece in _pieces(before.title))
+            title = _wrapped(title, panel.bbox.width / self.figure.dpi, "axes.titlesize")
+            panel.set_title(title, gid=title)
+        if entries := self._before[0].entries | self.entries:
+            # Unless the place is asked for, matplotlib warns that its search for the best is slow.
+            size = "x-small" if is_default("legend.fontsize") else None
+            self.panels[0].legend(entries.values(), entries.keys(), loc=mpl.rcParams["legend.loc"], fontsize=size)
 
     def _legend_below(self) -> None:
         """In the fewest rows that fit the width. The figure grows by the further ones."""

@@ -15,7 +15,7 @@ from .._analysis.edge import is_beyond
 from .._errors import BadValue
 from .._status import Status
 from ._scales import scale_axis
-from ._series import over_seeds, record_dim, status_of
+from ._series import MISSING, over_seeds, record_dim, status_of
 from ._style import WARNING
 from ._words import is_a_time, is_derived
 
@@ -30,6 +30,7 @@ _BLANKS = {
     "off the colour scale": "#8C6D31",
     "solver failed": "#D55E00",
     "not computed yet": "white",
+    "masked or not computed": "#E8E8E8",
 }
 
 
@@ -65,7 +66,7 @@ def draw_cells(
     """Returns the legend entries of the kinds of cell that have no value."""
     status = status_of(part, variable)
 
-    def mostly(code: Status) -> Bool[np.ndarray, "y x"]:
+    def mostly(code: int) -> Bool[np.ndarray, "y x"]:
         flags = xr.zeros_like(part[variable], bool) if status is None else status == int(code)
         return plane.image(flags.mean("seed") >= 0.5 if pooled else flags)
 
@@ -79,7 +80,7 @@ def draw_cells(
     unscaled = ~np.isnan(values) & np.ma.getmaskarray(np.ma.masked_invalid(colours.norm(np.nan_to_num(values, nan=1))))
     unscaled |= np.isinf(values)
     unreached = mostly(Status.FINISHED) & is_a_time(part[variable]) & (not is_derived(part[variable]))
-    kinds = np.select([pending, mostly(Status.FAILED), unscaled, unreached], [4, 3, 2, 1], 0)
+    kinds = np.select([mostly(MISSING), pending, mostly(Status.FAILED), unscaled, unreached], [5, 4, 3, 2, 1], 0)
     blank = (np.isnan(values) | unscaled) & ~diverged
 
     scale_axis(panel, "x", part[plane.x].values, plane.xscale)
@@ -92,7 +93,9 @@ def draw_cells(
     panel.pcolormesh(*edges, cells, norm=cast(Normalize, colours.norm), cmap=colours.cmap, rasterized=True)
     if blank.any():
         of_kinds = ListedColormap(list(_BLANKS.values()))
-        panel.pcolormesh(*edges, np.ma.array(kinds, mask=~blank), cmap=of_kinds, vmin=0, vmax=4, rasterized=True)
+        panel.pcolormesh(
+            *edges, np.ma.array(kinds, mask=~blank), cmap=of_kinds, vmin=0, vmax=len(_BLANKS) - 1, rasterized=True
+        )
         for name, colour in (list(_BLANKS.items())[kind] for kind in np.unique(kinds[blank])):
             legend[name] = Patch(facecolor=colour, edgecolor="0.4", linewidth=0.5)
     if not is_forecast:

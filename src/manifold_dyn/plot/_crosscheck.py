@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from .._analysis.parting import has_both_engines
 from .._errors import BadValue
-from ._canvas import Canvas, Panels, is_one
+from ._canvas import Canvas, Look, Panels, is_one
 from ._curves import draw_curves
 from ._lines import draw_line
 from ._parting import draw_grid
@@ -43,12 +43,13 @@ def crosscheck(
     """
     is_of_a_run = isinstance(check, xr.Dataset) and ("error" in check or not has_both_engines(check))
     if not is_of_a_run:
+        look = Look(ax, cmap, norm, xscale, yscale)
         check, (variable,) = as_dataset(check, [variable])
         if numeric_dims(check[variable]) == [record_dim(check[variable])]:
-            return draw_curves(check, [variable], x, ax, cmap, norm, xscale, yscale).finish()
+            return draw_curves(check, [variable], x, look).finish()
         if not has_both_engines(check):
             raise BadValue("the picture of a cross-check needs both engines, along a dimension 'engine'")
-        return draw_grid(check, variable, x, y, ax, cmap, norm, xscale, yscale).finish()
+        return draw_grid(check, variable, x, y, look).finish()
     check, _ = as_dataset(check, [*_ERRORS, "departure", "agrees", *"abc"])
     if "engine" not in check.dims or (dim := record_dim(check)) is None:
         raise BadValue("the picture of a cross-check needs both engines over step or time; plot.trajectory draws one")

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._errors import BadValue
-from ._canvas import Canvas, Panels, is_one
+from ._canvas import Canvas, Look, Panels, is_one
 from ._lines import MOST_LINES, Key, draw_line, mark_divergence
 from ._scales import scale_axis, scale_values, set_scale
 from ._series import RECORDS, Drawable, as_dataset, long_sizes, numeric_dims, require_room, settings_at
@@ -42,25 +42,17 @@ def curves(
     """
     names = [variables] if isinstance(variables, str) else list(variables)
     names = names[:1] if variables is _USUAL and is_one(ax) else names
-    return draw_curves(*as_dataset(result, names), x, ax, cmap, norm, xscale, yscale).finish()
+    return draw_curves(*as_dataset(result, names), x, Look(ax, cmap, norm, xscale, yscale)).finish()
 
 
-def draw_curves(
-    result: xr.Dataset,
-    names: list[str],
-    x: str | None,
-    ax: Panels,
-    cmap: Colours,
-    norm: Norm,
-    xscale: str | None,
-    yscale: str | None,
-) -> Canvas:
+def draw_curves(result: xr.Dataset, names: list[str], x: str | None, look: Look) -> Canvas:
+    ax, cmap, norm, xscale, yscale = look
     if not names:
         raise BadValue("variables is empty; name at least one, such as 'alignment'")
     x, across = arrange(long_sizes(result[names[0]]), numeric_dims(result[names[0]]), x)
     result = result.isel({dim: -1 for dim in RECORDS if dim in result.dims and dim != x})
     result = result.isel({x: slice(None, None, -(-result.sizes[x] // _MOST_POINTS))}).sortby(x)
-    key, at, drawn, crosses = Key(result, across, cmap, norm), result[x].values, [], []
+    at, drawn, crosses = result[x].values, [], []
     for name in names:
         if x not in result[name].dims:
             raise BadValue(f"the variable {name!r} does not vary over {x!r}")
@@ -68,6 +60,7 @@ def draw_curves(
             raise BadValue(f"the variable {name!r} also varies over {dim!r}; draw it by itself, or name it first")
 
     canvas = Canvas(ax, len(names), len(names), (3.3, 2.6), sharex=True)
+    key = Key(result, across, cmap, norm, list(canvas.panels[0].lines))
     for panel, name in zip(canvas.panels, names, strict=True):
         own: dict[str, Any] = {"marker": "o", "markersize": 3} if len(at) <= _MOST_MARKERS else {}
         own |= {"linewidth": 0.7} if name == "sampled_loss" and x == "step" else {}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .._errors import BadValue
 from .._status import OBSERVABLES
-from ._canvas import Canvas, Panels
+from ._canvas import Canvas, Look, Panels
 from ._cells import Plane, draw_cells, drawable, fill_cells
 from ._rates import KAPPA, draw_rates
 from ._scales import colours_for, has_codes
@@ -51,21 +51,11 @@ def heatmap(
         ax: one Axes for each panel.
     """
     grid, (variable,) = as_dataset(grid, [variable])
-    return draw_heatmap(grid, variable, x, y, kappa, ax, cmap, norm, xscale, yscale).finish()
+    return draw_heatmap(grid, variable, x, y, kappa, Look(ax, cmap, norm, xscale, yscale)).finish()
 
 
-def draw_heatmap(
-    grid: xr.Dataset,
-    variable: str,
-    x: str | None,
-    y: str | None,
-    kappa: float,
-    ax: Panels,
-    cmap: Colours,
-    norm: Norm,
-    xscale: str | None,
-    yscale: str | None,
-) -> Canvas:
+def draw_heatmap(grid: xr.Dataset, variable: str, x: str | None, y: str | None, kappa: float, look: Look) -> Canvas:
+    ax, cmap, norm, xscale, yscale = look
     x, y, others, pooled = arrange(long_sizes(grid[variable]), numeric_dims(grid[variable]), x, y)
     plane = Plane(x, y, xscale, yscale)
     grid = drawable(grid, variable, plane, "at_edge")
@@ -80,7 +70,7 @@ def draw_heatmap(
         canvas.entries |= draw_rates(panel, settings, x, y, kappa)
         if "at_edge" in part and part["at_edge"].any():
             canvas.entries[AT_EDGE] = fill_cells(panel, part, plane, plane.image(part["at_edge"] == 1), **_DOTTED)
-        panel.set_title(describe({name: settings[name] for name in ("algorithm", *others) if name in settings}))
+        canvas.headings[panel] = describe({name: settings[name] for name in ("algorithm", *others) if name in settings})
         if index >= len(parts) - columns or not canvas.is_ours:
             panel.set_xlabel(label_of(x))
             panel.tick_params(labelbottom=True)

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Real
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 
 from .._status import Status
 from ._canvas import is_in_view
-from ._series import RECORDS, built_in_name, combinations, over_seeds, status_of
+from ._series import RECORDS, built_in_name, combinations, over_seeds, settings_at, status_of
 from ._style import DASHES, Colours, Norm, ink, mapping, palette, usual_colour
 from ._words import describe
 
@@ -24,14 +25,19 @@ Point = Mapping[str, Any]
 class Key:
     """One of the dimensions sets the dashes, and the others the colours; or, if it has more values, the reverse."""
 
-    def __init__(self, result: xr.Dataset, dims: Sequence[str], cmap: Colours, norm: Norm) -> None:
+    def __init__(
+        self, result: xr.Dataset, dims: Sequence[str], cmap: Colours, norm: Norm, taken: Sequence[Line2D]
+    ) -> None:
+        """`taken` are the lines that the panel has already."""
         self.lines = combinations(result, dims)
         lead = sorted(dims, key=lambda dim: (dim != "algorithm", result.sizes[dim]))
         self._dashed, self._coloured = (lead[:1], lead[1:]) if len(dims) > 1 else ([], lead)
         if math.prod(result.sizes[dim] for dim in self._dashed) > math.prod(result.sizes[x] for x in self._coloured):
             self._dashed, self._coloured = self._coloured, self._dashed
         shades = [point for _, point in combinations(result, self._coloured)]
-        self._colours = dict(zip(map(_values, shades), _colours(shades, cmap, norm), strict=True))
+        self._colours = dict(zip(map(_values, shades), _colours(shades, cmap, norm, taken), strict=True))
+        self._alone = {} if dims else {name: x for name, x in settings_at(result).items() if name == "algorithm"}
+        self._is_added = bool(taken)
         patterns = [point for _, point in combinations(result, self._dashed or ["algorithm"] * (lead == ["algorithm"]))]
         self._patterned = list(patterns[0])
         self._dashes = dict(zip(map(_values, patterns), itertools.cycle(DASHES), strict=False))
@@ -40,7 +46,7 @@ class Key:
         return {
             "color": self._colours[_values(point, self._coloured)],
             "linestyle": self._dashes[_values(point, self._patterned)],
-            "label": describe(point) or None,
+            "label": describe(point or self._alone) or None,
         }
 
     def entries(self, drawn: Sequence[tuple[Point, Sequence[Line2D]]]) -> dict[str, Line2D]:
@@ -51,7 +57,8 @@ class Key:
             style = self.style(point)
             if self._dashed:
                 style |= {"color": ink()} if dims is self._dashed else {"linestyle": "-"}
-            found[describe({dim: point[dim] for dim in dims})] = Line2D([], [], **style)
+            shown = {dim: point[dim] for dim in dims} or (self._alone if self._is_added else {})
+            found[describe(shown)] = Line2D([], [], **style)
         return {label: line for label, line in found.items() if label}
 
 
@@ -59,11 +66,12 @@ def _values(point: Point, dims: Sequence[str] | None = None) -> tuple[Any, ...]:
     return tuple(point[dim] for dim in (point if dims is None else dims))
 
 
-def _colours(points: Sequence[Point], cmap: Colours, norm: Norm) -> list[Any]:
+def _colours(points: Sequence[Point], cmap: Colours, norm: Norm, taken: Sequence[Line2D]) -> list[Any]:
     if cmap is None and norm is None and len(points) <= len(palette()):
         usual = [usual_colour(built_in_name(point)) if len(point) == 1 else None for point in points]
         usual = [None if colour in usual[:at] else colour for at, colour in enumerate(usual)]
-        spare = (colour for colour in palette() if colour not in usual)
+        used = [to_hex(line.get_color()) for line in taken]
+        spare = iter(sorted((x for x in palette() if x not in usual), key=lambda x: used.count(to_hex(x))))
         return [colour or next(spare) for colour in usual]
     colours, values = mapping(cmap, norm), np.array([_values(point) for point in points])
     if norm is not None and values.shape[1] == 1 and values.dtype.kind in "fiu":

@@ -7,15 +7,14 @@ import xarray as xr
 
 from .._analysis.parting import ENGINES
 from .._errors import BadValue
-from .._status import Status
-from ._canvas import Canvas, Panels, is_one
+from .._status import Status, last_record
+from ._canvas import Canvas, Look, is_one
 from ._cells import Plane, draw_cells, drawable, fill_cells
 from ._curves import draw_curves
 from ._heatmap import arrange
 from ._rates import draw_rates
 from ._scales import LOGARITHMIC, colours_for
 from ._series import RECORDS, combinations, long_sizes, numeric_dims, require_room, settings_at, status_of
-from ._style import Colours, Norm
 from ._words import caption, describe, label_of, variable_label
 
 _MOST_ROWS = 12
@@ -25,18 +24,9 @@ _ONE_DIVERGED = {
 }
 
 
-def draw_grid(
-    check: xr.Dataset,
-    variable: str,
-    x: str | None,
-    y: str | None,
-    ax: Panels,
-    cmap: Colours,
-    norm: Norm,
-    xscale: str | None,
-    yscale: str | None,
-) -> Canvas:
+def draw_grid(check: xr.Dataset, variable: str, x: str | None, y: str | None, look: Look) -> Canvas:
     """On a single Axes, the difference alone."""
+    ax, cmap, norm, xscale, yscale = look
     if "engine" not in check[variable].dims or variable.startswith("departure"):
         raise BadValue(f"the variable {variable!r} is not one that each engine computes; try 'alignment' or 'loss'")
     check = check.sel(engine=list(ENGINES))
@@ -46,11 +36,9 @@ def draw_grid(
     if not numeric:
         raise BadValue("the picture of a grid needs an axis of several numbers; cross-check one run to see its steps")
     if len(numeric) < 2 and y is None:
-        check = check.isel(step=-1, time=-1, missing_dims="ignore")
+        check = last_record(check)
         once = _difference(check, variable)[variable].where(check["engine"] == ENGINES[0])
-        return draw_curves(
-            check.assign({name: once}), [variable, name][is_one(ax) :], x, ax, cmap, norm, xscale, yscale
-        )
+        return draw_curves(check.assign({name: once}), [variable, name][is_one(ax) :], x, look)
     plane = Plane(*arrange(sizes, numeric, x, y)[:2], xscale, yscale)
     others = [dim for dim in sizes if dim not in plane[:2]]
     require_room(sizes, others, _MOST_ROWS, "rows")
@@ -67,12 +55,12 @@ def draw_grid(
         for panel, engine in zip(panels, engines, strict=False):
             canvas.entries |= draw_cells(panel, part.sel(engine=engine), variable, plane, colours)
             words = filter(None, map(describe, (shown, {"engine": engine})))
-            panel.set_title((", " if len(shown) < 2 else "\n").join(words))
+            canvas.headings[panel] = (", " if len(shown) < 2 else "\n").join(words)
         canvas.entries |= draw_cells(panels[-1], _difference(part, variable), variable, plane, signed)
         canvas.entries |= _mark_fates(panels[-1], part, variable, plane)
         for panel in panels:
             canvas.entries |= draw_rates(panel, settings, plane.x, plane.y)
-        panels[-1].set_title("difference" if engines else describe(shown))
+        canvas.headings[panels[-1]] = "difference" if engines else describe(shown)
         panels[0].set_ylabel(label_of(plane.y))
     for panel in axes[-1]:
         panel.set_xlabel(label_of(plane.x))

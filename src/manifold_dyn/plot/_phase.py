@@ -48,8 +48,8 @@ def phase(
     result = result.assign(dict(zip(names, (across, up), strict=True)))
     dims = [dim for dim in long_sizes(across) if dim not in (record, "seed")]
     require_room(long_sizes(across), dims, MOST_LINES, "lines")
-    key, canvas, drawn, marks = Key(result, dims, cmap, norm), Canvas(ax, 1, 1, (4.4, 3.4)), [], []
-    (panel,) = canvas.panels
+    (panel,) = (canvas := Canvas(ax, 1, 1, (4.4, 3.4))).panels
+    key, drawn, marks = Key(result, dims, cmap, norm, list(panel.lines)), [], []
     for part, point in key.lines:
         for at in range(part.sizes.get("seed", 1)):
             line, *ends = _draw_run(panel, part.isel(seed=at, missing_dims="ignore"), names, key.style(point))

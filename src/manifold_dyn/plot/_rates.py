@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from .._analysis.edge import edge_formula, gd_edge
 from .._analysis.rates import Values, gd_rate, specgd_rate
+from .._status import has_teacher
 from ._series import built_in_name
 from ._style import WARNING
 
@@ -36,7 +37,7 @@ def draw_rates(panel: Axes, settings: dict[str, Any], x: str, y: str, kappa: flo
 
 def _rates(known: dict[str, Any], kappa: float) -> Iterator[tuple[Values, str, str, str]]:
     algorithm, spiked = built_in_name(known), "lam" in known and "d" in known
-    spiked &= "teacher_exponent" not in known or np.array_equal(known.get("rank", 0), 1)  # as in the theory
+    spiked &= not has_teacher(known) or np.array_equal(known["rank"], 1)  # as in the theory
     if algorithm == "gd":
         if spiked:
             yield gd_rate(known["lam"]), "η = 1/(16(1+λ))", "--", "black"

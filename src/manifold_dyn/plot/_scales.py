@@ -41,8 +41,10 @@ def scale_axis(panel: Axes, which: str, values: Real[np.ndarray, " n"], asked: s
 
 
 def scale_values(panel: Axes, which: str, variable: xr.DataArray, asked: str | None, decades: float = 14) -> None:
-    """For a variable that has been drawn."""
-    values = variable.values[np.isfinite(variable.values)].astype(float)
+    """For a variable that has been drawn, and whatever the panel held before."""
+    lines = (line.get_xydata() for line in panel.lines if line.get_transform() == panel.transData)
+    values = np.hstack([variable.values.ravel(), *(np.asarray(xy)[:, "xy".index(which)] for xy in lines)]).astype(float)
+    values = values[np.isfinite(values)]
     positive, limit = values[values > 0], panel.set_xlim if which == "x" else panel.set_ylim
     if asked is not None:
         set_scale(panel, which, asked)
@@ -52,7 +54,7 @@ def scale_values(panel: Axes, which: str, variable: xr.DataArray, asked: str | N
         set_scale(panel, which, "log", nonpositive="clip")
         # A spike that falls to 1e-300 would flatten everything else.
         limit(max(positive.min(), min(positive.max(), 10) * 10.0**-decades) / 2, positive.max() * 2)
-    elif variable.name == "alignment" and not asked and not is_derived(variable):
+    elif variable.name == "alignment" and not asked and values.max() < 1.04:
         limit(-0.04, 1.04)
     elif "condition" in variable.attrs:
         spread_scale(panel, which, values)

@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import BadType, BadValue
+from .._experiment.keywords import all_specs
 from .._results.claims import true_attrs
 from .._status import Label, Status, as_label
 from ._words import is_a_time
 
 Drawable = xr.Dataset | xr.DataArray
 RECORDS = ("step", "time")
+MISSING = len(Status)  # in the place of a status that a merge has not filled, or that was masked
 
 
 def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, list[str]]:
@@ -36,9 +38,10 @@ def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, li
         for dim in (dim for dim, size in result[name].sizes.items() if not size):
             raise BadValue(f"there is nothing to draw: no value of {dim} is left")
     dims = list(dict.fromkeys(dim for name in variables for dim in result[name].dims))
-    # Where a join has left a dimension without values, 0 and 1 would pass for those of a setting.
-    parts = {dim: [f"{dim}, part {at + 1}" for at in range(result.sizes[dim])] for dim in dims if dim not in result}
-    drawn = result.assign_coords(parts)
+    # Where a join has left a setting without values, 0 and 1 would pass for those.
+    bare = [dim for dim in dims if dim not in result and dim in ("algorithm", *all_specs()) and dim != "seed"]
+    parts = {f"parts of {dim}": [f"{dim}, part {at + 1}" for at in range(result.sizes[dim])] for dim in bare}
+    drawn = result.rename(dict(zip(bare, parts, strict=True))).assign_coords(parts)
     drawn.attrs = true_attrs(result, dims)
     return drawn, list(variables)
 
@@ -118,7 +121,7 @@ def status_of(result: xr.Dataset, name: str) -> xr.DataArray | None:
     known = known.isel({dim: -1 for dim in RECORDS if dim in known.dims and dim not in values.dims}, drop=True)
     if not set(known.dims) <= set(values.dims):
         return None
-    status = known.astype(float).fillna(int(Status.PENDING))  # which a merge has not filled
+    status = known.astype(float).fillna(MISSING)
     if values.dtype.kind == "f" and not is_a_time(values) and name != "status":
         status = status.where(values.isnull(), int(Status.FINISHED))  # as after a maximum over runs
     return status.broadcast_like(values).transpose(*values.dims)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .._errors import BadValue
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
-from ._canvas import Canvas, Panels
+from ._canvas import Canvas, Look, Panels
 from ._curves import draw_curves
 from ._lines import draw_line, mark_divergence
 from ._scales import scale_values, set_scale
@@ -66,7 +66,7 @@ def trajectory(
     if (dim := record_dim(run)) is None or under is not None and record_dim(under) is None:
         raise BadValue("a trajectory needs values over step or time; use simulate, or sweep with every=n")
     if drawn != names:
-        return draw_curves(run, drawn, dim, ax, None, None, xscale, yscale).finish()
+        return draw_curves(run, drawn, dim, Look(ax, None, None, xscale, yscale)).finish()
     in_time = "time" in (dim, None if under is None else record_dim(under))
     across = [other for other in long_sizes(run["a"]) if other not in (dim, "seed")]
     require_room(long_sizes(run["a"]), across, 6, "columns")
@@ -84,7 +84,9 @@ def trajectory(
         mark_divergence(column[0], dim, x, part, "a", ink())
         _shade_stages(column, part, x, unit)
         _mark_events(column[0], part)
-        column[0].set_title(describe({name: settings[name] for name in ("algorithm", *point) if name in settings}))
+        canvas.headings[column[0]] = describe(
+            {name: settings[name] for name in ("algorithm", *point) if name in settings}
+        )
         column[-1].set_xlabel("time t = ηk" if in_time and dim == "step" else label_of("time" if in_time else "step"))
         for panel, label in zip(column, ("coefficients", *_BELOW), strict=False):
             panel.set_ylabel(label if index == 0 else "")
