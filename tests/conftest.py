@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import shutil
 import tempfile
@@ -20,6 +21,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its workers and subprocesses share one cache."""
+    gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that live long
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
