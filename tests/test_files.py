@@ -150,7 +150,13 @@ def test_what_is_saved_comes_back(edit, ending, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ending", "change"), [("csv", {"z": 1j}), ("nc", {"a/b": 1}), ("zarr", {"z": np.array(print)})]
+    ("ending", "change"),
+    [
+        ("csv", {"z": 1j}),
+        ("nc", {"a/b": 1}),
+        ("nc", {"z": ("x", np.array([[1], None], object))}),
+        ("zarr", {"z": np.array(print)}),
+    ],
 )
 def test_what_would_not_come_back_is_not_saved(ending, change, tmp_path):
     with pytest.raises(ValueError, match="cannot hold this result"):

@@ -14,6 +14,7 @@ import manifold_dyn as md
 from manifold_dyn._backends import choice
 from manifold_dyn._experiment.keywords import all_specs
 from manifold_dyn._experiment.reading import read_study
+from manifold_dyn._model.cell import Cell, Form
 from manifold_dyn._model.chi import CHI_NORMALS, chi
 from manifold_dyn._planning.plan import Plan
 from manifold_dyn._reduced import folded
@@ -93,10 +94,18 @@ def test_that_test_notices_wrong_noise_from_outside_the_span(algorithm, monkeypa
     assert max(least_p_value(algorithm, runs.isel(epsilon=at)) for at in (0, 1)) < LEVEL
 
 
-@pytest.mark.parametrize("d", [9, 10])
-def test_the_law_holds_where_few_directions_are_left_outside(d):
-    """With a teacher of rank 2, W and its momentum fill nine rows."""
-    settings = {"d": d, "m": 3, "rank": 2, "teacher_exponent": 1, "lam": 1, "batch": 3, "noise": 1, "rho0": 0.5}
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("d", [9, 10, 12, 50])
+def test_the_rows_that_w_does_not_fill_get_one_unit_of_noise_each(d):
+    """With a teacher of rank 2, W fills six rows, and its momentum three more."""
+    reduction = folded.Folded(Form(m=3, batch=3, rank=2), matrices=2)
+    mixing = jax.vmap(lambda key: reduction._mixing(Cell(d, bulk=d - 3.0), reduction.draw(key)))
+    rows = jax.jit(mixing)(jax.random.split(jax.random.key(0), 20_000))
+    np.testing.assert_allclose((rows.mT @ rows).mean(0), (d - 6) * np.eye(3), atol=0.05 * d**0.5)
+
+
+def test_the_law_holds_for_a_teacher_of_higher_rank():
+    settings = {"d": 10, "m": 3, "rank": 2, "teacher_exponent": 1, "lam": 1, "batch": 3, "noise": 1, "rho0": 0.5}
     settings |= {"init": "gaussian", "eta": 1e-3, "momentum": 0.8, "steps": 30}
     ours = md.sweep("momentum-gd", **settings, seed=range(600), reduction=FOLDED)
     direct = md.sweep("momentum-gd", **settings, seed=range(600, 1200), engine="ambient")

@@ -139,7 +139,7 @@ def test_rank_one_is_the_plain_teacher(more):
     plain, grid = (
         md.sweep("muon", **SPIKED, **RUN, **more, **x) for x in ({}, {"rank": 1, "teacher_exponent": [0, 2]})
     )
-    assert (grid[VALUES] == plain[VALUES]).to_array().all()
+    assert (grid[VALUES] == plain[VALUES]).to_array().all() and grid.reduction == plain.reduction
 
 
 def test_the_cost_follows_the_distinct_strengths():
