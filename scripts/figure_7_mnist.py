@@ -11,7 +11,7 @@ panels = {f"τ = {tau:g}": result.test_accuracy.sel(tau=tau, drop=True) for tau 
 figure = md.plot.curves(result.assign(panels), list(panels))
 for axes, title in zip(figure.axes, panels, strict=True):
     axes.set(title=title, ylabel="test accuracy", ylim=(0.4, 1.01))
-title = f"4 against 9, {result.attrs['data']}\nmedian and range of {result.sizes['seed']} seeds"
+title = f"4 against 9, {result.attrs['data']}; median and range of {result.sizes['seed']} seeds"
 figure.suptitle(title, parse_math=False)
 given.save(figure)
 print(result.assign(accuracy=result.test_accuracy.isel(step=-1).median("seed"))[["eta", "accuracy"]].to_dataframe())
