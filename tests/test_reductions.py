@@ -150,12 +150,12 @@ def test_the_reduced_sampled_loss_is_that_of_its_own_step():
     np.testing.assert_allclose(run.sampled_loss, run.loss, rtol=0.1)
 
 
-def test_auto_takes_sufficient_components_only_where_they_are_cheaper():
+def test_the_released_choice_takes_sufficient_components_only_where_they_are_cheaper():
     from manifold_dyn._experiment.reading import read_study
     from manifold_dyn._planning.plan import Plan
 
     def route(**sizes):
-        settings = {"lam": 1, "init": "gaussian", **RUN, **sizes}
+        settings = {"lam": 1, "init": "gaussian", "reduction": "auto-0.1", **RUN, **sizes}
         return Plan(read_study("gd", settings, stages=False, every=None, grid=True)).routes[0].describe()
 
     assert route(d=10_000, m=100, batch=5000) == "reduced (sufficient-components)"
