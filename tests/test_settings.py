@@ -47,9 +47,14 @@ md.swep  # wrong
 
 def test_a_type_checker_sees_the_settings(tmp_path):
     (tmp_path / "use.py").write_text(PROGRAM)
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(tmp_path / "use.py")]
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        str(tmp_path / "use.py"),
+    ]  # with the options, and so the cache, of the lint
     lines = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout.splitlines()
-    flagged = {int(line.split(":")[1]) for line in lines if ": error" in line}
+    flagged = {int(line.split(":")[1]) for line in lines if "use.py:" in line and ": error" in line}
     assert flagged == {number for number, line in enumerate(PROGRAM.split("\n"), 1) if "# wrong" in line}, lines
 
 
