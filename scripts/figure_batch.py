@@ -24,8 +24,8 @@ for d in dimensions:
         exact = md.sweep(algorithm, d=d, **problem, eta=np.geomspace(1e-4, 1, 49), steps=int(100 + 8 * d**0.5))
         floor = md.best(exact, "done", over="eta")
         steps, rate, samples = floor.done.item(), floor.eta.item(), (10 + 2 * np.log(d)) * d
-        largest = 2 if given.quick else np.floor(np.log(4 * samples / steps) / np.log(4))
-        batches = 4 ** (largest - np.arange(1 if given.quick else count))[::-1]
+        largest = 3 if given.quick else np.floor(np.log(4 * samples / steps) / np.log(4))
+        batches = 4 ** (largest - np.arange(2 if given.quick else count))[::-1]
         grid = md.sweep(
             algorithm,
             d=d,

@@ -212,7 +212,7 @@ def test_a_label_is_never_a_name(label, tmp_path):
 
 
 def test_a_plot_takes_no_label_for_a_name():
-    grid = md.sweep({"specgd": GD(), "gd": "gd"}, **RUN | {"lam": [1, 2], "eta": [1e-3, 2e-3]})
+    grid = md.sweep({"specgd": GD(), "gd": "gd"}, **RUN | {"lam": [1, 2], "eta": [1e-3, 5e-2]})
     own, built_in, _ = md.plot.heatmap(grid).axes
     assert (own.get_title(), built_in.get_title()) == ("specgd", "GD") and built_in.lines and not own.lines
 

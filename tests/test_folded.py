@@ -21,7 +21,7 @@ from manifold_dyn._reduced import folded
 from manifold_dyn._reduced.reduction import Reduction
 from manifold_dyn._sweeps import job
 
-FOLDED, SEEDS, LEVEL = "folded-rows", 800, 1e-3
+FOLDED, SEEDS, LEVEL = "folded-rows", 1600, 1e-3
 NOISY = {"d": 40, "m": 3, "lam": 2, "overlap": 0.3, "noise": 2, "rho0": 0.5, "init": "gaussian", "steps": 80}
 # Batch 5 takes no factor of its samples, and 24 a Cholesky factor. Muon's block is too large to go side by side.
 KINDS = {"gd": (0.006, 24), "specgd": (0.04, 5), "momentum-gd": (0.0005, 8), "muon": (0.04, 24)}
