@@ -76,7 +76,10 @@ def test_without_triton_xla_keeps_the_counts_for_gd(monkeypatch):
     assert row["backend"] == "xla" and row["launches_per_step"] <= 1 / 15 and row["syncs_per_step"] <= 1 / 250
 
 
-@pytest.mark.parametrize("case", ["gd-ambient", "specgd-ambient", "muon-ambient", "gd-sampled", "gd-64-seeds"])
+@pytest.mark.parametrize(
+    "case",
+    ["gd-ambient", "specgd-ambient", "muon-ambient", "gd-sampled", "gd-64-seeds", "gd-folded", "specgd-strengths"],
+)
 def test_matrices_wait_at_most_once_in_25_steps(case):
     row = compiled(case)
     assert row["syncs_per_step"] <= 1 / 25 and ("seeds" not in case or (row["batches"], row["lanes"]) == (1, 64))
