@@ -1,6 +1,6 @@
-"""The calls by which a release is held to its promises.
+"""The calls that hold later releases to what 0.1.0 did, and the tools to record any release.
 
-`python tests/released.py FOLDER` records what the installed release offers, computes and writes.
+`python tests/released.py FOLDER`, with 0.1.0 installed, records what it offers, computes and writes.
 """
 
 import inspect
@@ -105,12 +105,13 @@ def building_blocks():
         return {name: np.asarray(value).tolist() for name, value in values.items()}
 
 
+def parameters(function):
+    return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
+
+
 def interface():
     """Each public name with its parameters, and each command with its flags."""
     from manifold_dyn._cli.main import commands
-
-    def parameters(function):
-        return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
 
     modules = [md, *(getattr(md, name) for name in md.__all__ if inspect.ismodule(getattr(md, name)))]
     members = {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__}
@@ -138,7 +139,7 @@ def contents(result):
 
 
 def record(folder):
-    content = {"interface": interface(), "building blocks": building_blocks(), "files": {}, "finished": {}}
+    content = {"interface": interface(), "building blocks": building_blocks(), "finished": {}}
     content["sweeps"] = {name: contents(md.sweep(**settings)) for name, settings in SWEEPS.items()}
     with tempfile.TemporaryDirectory() as scratch, recipes():
         for name, settings in half_filled().items():
@@ -147,10 +148,14 @@ def record(folder):
         for name, result in saved().items():
             for ending in ("zarr", "nc", "csv"):
                 md.save(result, Path(scratch, f"{name}.{ending}"))
-        for path in sorted(Path(scratch).iterdir()):
-            if path.suffix != ".json":
-                content["files"][path.name] = contents(md.load(path))
-        shutil.make_archive(str(folder / "files"), "xztar", scratch, owner="root", group="root")
+        write_record(content, Path(scratch), folder)
+
+
+def write_record(content, files, folder):
+    """Adds what each of the files holds, and packs them."""
+    stored = (path for path in sorted(files.iterdir()) if path.suffix != ".json")
+    content["files"] = {path.name: contents(md.load(path)) for path in stored}
+    shutil.make_archive(str(folder / "files"), "xztar", files, owner="root", group="root")
     (folder / "record.json").write_text(json.dumps(content, separators=(",", ":")) + "\n")
 
 

@@ -1,25 +1,36 @@
 """Programs written for an earlier release keep working, and what it stored opens whole and goes on."""
 
 import json
+import re
 import tarfile
 
 import numpy as np
 import pytest
 import released
+import released_0_2
 from oracles import DATA
 
 import manifold_dyn as md
 from manifold_dyn._results import continuity
 
-RELEASE = DATA / "release-0.1.0"
-RECORD = json.loads((RELEASE / "record.json").read_text())
+RECORDS = {name: json.loads((DATA / f"release-{name}" / "record.json").read_text()) for name in ("0.1.0", "0.2.0")}
+RECORD, RECORD_0_2 = RECORDS.values()
+
+
+def unpack(release, folder):
+    with tarfile.open(DATA / f"release-{release}" / "files.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 @pytest.fixture
 def files(tmp_path):
-    with tarfile.open(RELEASE / "files.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpack("0.1.0", tmp_path)
+
+
+@pytest.fixture
+def files_0_2(tmp_path):
+    return unpack("0.2.0", tmp_path)
 
 
 def assert_holds(result, recorded, rtol):
@@ -35,14 +46,23 @@ def assert_holds(result, recorded, rtol):
     for name, old in recorded["attrs"].items():
         if name == "settings":
             assert json.loads(found["attrs"][name]).items() >= json.loads(old).items()
-        elif name == "optimizers" and rtol:
+        elif name in ("optimizers", "schedules") and rtol:
             assert json.loads(found["attrs"][name]).keys() == json.loads(old).keys()
-        elif not rtol or not name.endswith(("_version", "device")):
+        elif name == "caution" and rtol:  # its wording is no promise
+            assert name in found["attrs"]
+        elif not rtol or not name.endswith(("_version", "device", "numerics_revision")):
             assert found["attrs"][name] == old, name
 
 
-def test_names_arguments_and_flags_remain():
-    now, then = released.interface(), RECORD["interface"]
+def to_rounding(interface):
+    """The last digit of a computed default, such as MNIST's rates, depends on the processor."""
+    return json.loads(re.sub(r"\d\.\d{13,}(e-\d+)?", lambda x: f"{float(x[0]):.13g}", json.dumps(interface)))
+
+
+@pytest.mark.parametrize("release", RECORDS)
+def test_names_arguments_and_flags_remain(release):
+    now, then = to_rounding(released_0_2.interface()), to_rounding(RECORDS[release]["interface"])
+    assert now["names"].keys() >= then["names"].keys()
     for name, parameters in then["names"].items():
         # A required argument may gain a default.
         kept = [
@@ -72,9 +92,11 @@ def test_building_blocks_give_the_released_values():
         np.testing.assert_allclose(values, RECORD["building blocks"][name], rtol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("name", RECORD["files"])
-def test_a_stored_result_opens_whole(name, files):
-    assert_holds(md.load(files / name), RECORD["files"][name], rtol=0)
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RECORDS for name in RECORDS[release]["files"]]
+)
+def test_a_stored_result_opens_whole(release, name, tmp_path):
+    assert_holds(md.load(unpack(release, tmp_path) / name), RECORDS[release]["files"][name], rtol=0)
 
 
 @pytest.mark.parametrize("name", ["plain", "own", "sampled", "recipes"])
@@ -108,3 +130,45 @@ def test_a_store_of_stalled_float32_runs_goes_on_with_a_warning(files):
         result = md.sweep(**settings, output=files / "long float32.zarr")
     assert result.a[0] == RECORD["finished"]["long float32"]["variables"]["a"]["data"][0]
     assert result.a[1] == md.sweep(**settings).a[1]
+
+
+@pytest.mark.parametrize("name", released_0_2.sweeps())
+def test_what_0_2_added_gives_the_released_values(name):
+    assert_holds(md.sweep(**released_0_2.sweeps()[name]), RECORD_0_2["sweeps"][name], 1e-9)
+
+
+def test_best_and_combine_give_the_released_values():
+    for name, result in released_0_2.derived().items():
+        assert_holds(result, RECORD_0_2["files"][name], 1e-9)
+
+
+@pytest.mark.parametrize("name", ["targets", "folded", "own rule"])
+def test_a_half_filled_store_of_0_2_goes_on(name, files_0_2):
+    path = files_0_2 / f"{name}.zarr"
+    kept = {chunk: chunk.stat().st_mtime_ns for chunk in path.glob("a/c/**/*") if chunk.is_file()}
+    assert kept and md.status(path)["pending"] == len(kept)
+    assert_holds(md.sweep(**released_0_2.half_filled()[name], output=path), RECORD_0_2["finished"][name], 1e-9)
+    assert all(chunk.stat().st_mtime_ns == stamp for chunk, stamp in kept.items())
+
+
+def go_on(name, folder):
+    """The rest of a run that 0.2.0 saved."""
+    settings = released_0_2.runs()[name]
+    if "times" in settings:
+        return md.simulate(after=folder / name, times=settings["times"])
+    steps = settings["steps"] - released_0_2.first_part(settings)["steps"]
+    return md.simulate(settings["algorithm"], after=folder / name, steps=steps)
+
+
+@pytest.mark.parametrize("name", [name for name in released_0_2.runs() if name != "warm-up run.nc"])
+def test_a_state_that_0_2_saved_goes_on_and_gives_its_weights(name, files_0_2):
+    rtol = 1e-5 if name == "compensated.nc" else 1e-9
+    later = go_on(name, files_0_2).isel(step=[-1], missing_dims="ignore")
+    assert_holds(later, RECORD_0_2["finished"][name], rtol)
+    np.testing.assert_allclose(md.weights(files_0_2 / name)[:3, :2], RECORD_0_2["weights"][name], rtol=rtol)
+
+
+def test_a_checkpoint_of_0_2_goes_on(files_0_2):
+    path = files_0_2 / "checkpoint.zarr"
+    assert md.load(path).state[0] == 24
+    assert_holds(md.simulate(**released_0_2.CHECKPOINTED, output=path), RECORD_0_2["finished"]["checkpoint"], 1e-9)
