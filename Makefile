@@ -7,8 +7,9 @@ USER_SETUP := $(VENV)/installed-$(or $(EXTRAS),cpu)
 DEV_SETUP := $(VENV)/installed-dev
 NEWEST := $(VENV)-newest
 CUDA := $(VENV)-cuda
+TEST_TOOLS := pytest-xdist pytest-timeout hypothesis
 # Each kind of kernel against the released values, stores, and all that leans on JAX's or XLA's insides.
-CORE_TESTS := $(addprefix tests/test_,promises.py backends.py identity.py store.py hosts.py kernel_cache.py)
+CORE_TESTS := $(addprefix tests/test_,promises.py backends.py identity.py store.py hosts.py kernel_cache.py lapack.py)
 
 .PHONY: heatmap test newest test-newest test-gpu-compiler lint figures benchmark
 
@@ -23,7 +24,7 @@ test: $(DEV_SETUP)
 # A second environment: the newest Python at hand, and the newest releases that it can install.
 newest:
 	python=$$($(PYTHON) scripts/newest_python.py) && "$$python" -m venv $(NEWEST)
-	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade --upgrade-strategy eager --editable . pytest-xdist hypothesis
+	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade --upgrade-strategy eager --editable . $(TEST_TOOLS)
 
 test-newest: newest
 	@$(NEWEST)/bin/python -c 'import platform, jax; print("Python", platform.python_version(), "with JAX", jax.__version__)'
@@ -32,7 +33,7 @@ test-newest: newest
 # A third, since JAX's CUDA plugin complains at every start where there is no GPU.
 $(CUDA)/installed: pyproject.toml
 	$(PYTHON) -m venv $(CUDA)
-	$(CUDA)/bin/pip install --quiet --no-compile --editable ".[gpu-compiler]" pytest-xdist hypothesis
+	$(CUDA)/bin/pip install --quiet --no-compile --editable ".[gpu-compiler]" $(TEST_TOOLS)
 	touch $@
 
 test-gpu-compiler: $(CUDA)/installed

@@ -4,6 +4,7 @@ import json
 import re
 import tarfile
 
+import jax
 import numpy as np
 import pytest
 import released
@@ -132,8 +133,17 @@ def test_a_store_of_stalled_float32_runs_goes_on_with_a_warning(files):
     assert result.a[1] == md.sweep(**settings).a[1]
 
 
+def skip_if_jax_draws_otherwise(name):
+    """Folded rows draw from Philox, whose 64-bit numbers JAX has changed since the version that made the record."""
+    with jax.enable_x64(True):
+        key = jax.random.wrap_key_data(np.array([1, 2], "uint32"), impl="philox4x32")
+        if name.startswith("folded") and int(jax.random.bits(key, (1,), "uint64")[0]) != 403316509903061038:
+            pytest.skip("this JAX gives a seed other samples on folded rows")
+
+
 @pytest.mark.parametrize("name", released_0_2.sweeps())
 def test_what_0_2_added_gives_the_released_values(name):
+    skip_if_jax_draws_otherwise(name)
     assert_holds(md.sweep(**released_0_2.sweeps()[name]), RECORD_0_2["sweeps"][name], 1e-9)
 
 
@@ -144,6 +154,7 @@ def test_best_and_combine_give_the_released_values():
 
 @pytest.mark.parametrize("name", ["targets", "folded", "own rule"])
 def test_a_half_filled_store_of_0_2_goes_on(name, files_0_2):
+    skip_if_jax_draws_otherwise(name)
     path = files_0_2 / f"{name}.zarr"
     kept = {chunk: chunk.stat().st_mtime_ns for chunk in path.glob("a/c/**/*") if chunk.is_file()}
     assert kept and md.status(path)["pending"] == len(kept)
@@ -162,6 +173,7 @@ def go_on(name, folder):
 
 @pytest.mark.parametrize("name", [name for name in released_0_2.runs() if name != "warm-up run.nc"])
 def test_a_state_that_0_2_saved_goes_on_and_gives_its_weights(name, files_0_2):
+    skip_if_jax_draws_otherwise(name)
     rtol = 1e-5 if name == "compensated.nc" else 1e-9
     later = go_on(name, files_0_2).isel(step=[-1], missing_dims="ignore")
     assert_holds(later, RECORD_0_2["finished"][name], rtol)

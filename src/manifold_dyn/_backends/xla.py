@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Real
 
 from .._integrate.lanes import Lanes
 from .._integrate.program import Values
+from .._lapack import call_in_small_batches
 from .._model.cell import Cell, Shared
 from .backend import Arrays, Target, trace
 
@@ -52,7 +53,10 @@ class Xla:
         lanes = replace(lanes, pace=None) if part == "begin" else lanes
         if (part, lanes) not in self._jitted:
             run = self._begin_on_device(lanes) if part == "begin" else self._advance_on_device(lanes)
-            run = partial(_as_one_kernel, run) if self._as_one else run
+            if self._as_one:
+                run = partial(_as_one_kernel, run)
+            elif self.target.devices[0].platform == "cpu":
+                run = partial(call_in_small_batches, run)
             if len(devices := self.target.devices) > 1:
                 cells, everywhere = PartitionSpec("cells"), PartitionSpec()
                 specs = cells, cells if lanes.seeds else everywhere, everywhere

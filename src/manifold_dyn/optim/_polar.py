@@ -1,6 +1,7 @@
 """The Moore–Penrose polar factor, by SVD or by matrix products alone."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .._errors import BadValue
+from .._lapack import safe_batch_size
 from ._polar_derivative import factor_change
 
 Matrix = Float[Array, "rows columns"]
@@ -59,8 +61,19 @@ def polar(
         raise BadValue(f"rcond={rcond} must lie between 0 and {_LARGEST_CUT}")
     if not matrix.size:
         return matrix.astype(result_type)
-    factor = jnp.vectorize(partial(_factor, method=method, cut=cut), signature="(m,n)->(m,n)")
-    return factor(matrix.astype(working_type)).astype(result_type)
+    factor = partial(_factor, method=method, cut=cut)
+    return _over_stack(factor, matrix.astype(working_type)).astype(result_type)
+
+
+def _over_stack(
+    factor: Callable[[Matrix], Matrix], stack: Float[Array, "*stack rows columns"]
+) -> Float[Array, "*stack rows columns"]:
+    """Apply `factor` to each matrix of a stack. A CPU takes few at a time, since a large batched SVD can deadlock."""
+    if stack.ndim == 2:
+        return factor(stack)
+    shape = stack.shape[-2:]
+    in_turn = partial(lax.map, factor, batch_size=safe_batch_size("svd", [shape]))
+    return lax.platform_dependent(stack.reshape(-1, *shape), cpu=in_turn, default=jax.vmap(factor)).reshape(stack.shape)
 
 
 def rounding_cut(shape: tuple[int, ...], dtype: DTypeLike) -> float:

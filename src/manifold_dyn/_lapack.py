@@ -1,0 +1,94 @@
+"""Keeps the batched LAPACK calls of a program from deadlocking XLA's CPU thread pool.
+
+jaxlib 0.10 splits a large batch of matrices into tasks for that pool, and waits for them on one of the pool's own
+threads. Once every thread waits like this, none is left to do the tasks. It does not split a single matrix, or a batch
+that it estimates at under 200,000 operations. So every larger batch in a traced program, a user's optimizer included,
+is replaced by a loop over batches of that size.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jaxtyping import Array, PyTree, Shaped
+
+_UNSPLIT_OPERATIONS = 200_000
+# Every primitive that calls LAPACK or BLAS, with a bound on jaxlib's estimate for one real matrix. The unit is
+# rows · columns · min(rows, columns) of the largest operand or result.
+_OPERATIONS = {
+    **dict.fromkeys(("svd", "eig", "tridiagonal_solve"), 10),
+    **dict.fromkeys(("eigh", "schur", "hessenberg", "tridiagonal", "householder_product", "ormqr"), 5),
+    **dict.fromkeys(("qr", "geqrf", "geqp3"), 4),
+    **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 1),
+}
+_COMPLEX_FACTOR = 4
+
+
+def call_in_small_batches(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call `function`, with every factorisation in it cut into batches that jaxlib does not split."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = jaxpr_as_fun(_rewrite(traced))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def safe_batch_size(primitive: str, shapes: Iterable[tuple[int, ...]], is_complex: bool = False) -> int:
+    """Return how many problems one call may take, if each has operands and results with these matrix shapes."""
+    operations = _OPERATIONS[primitive] * max(math.prod(shape) * min(shape) for shape in shapes)
+    if is_complex:
+        operations *= _COMPLEX_FACTOR
+    most = max(1, (_UNSPLIT_OPERATIONS - 1) // max(1, operations))
+    return 1 << (most.bit_length() - 1)  # a power of two divides a tile's lanes, and so leaves no remainder
+
+
+def _rewrite(value: Any) -> Any:
+    """Rewrite a jaxpr, or the jaxprs in a parameter of an equation. What needs no change is returned itself."""
+    if isinstance(value, Jaxpr):
+        equations = [_rewrite_equation(equation) for equation in value.eqns]
+        return value if _are_the_same(equations, value.eqns) else value.replace(eqns=equations)
+    if isinstance(value, ClosedJaxpr):
+        jaxpr = _rewrite(value.jaxpr)
+        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
+    if isinstance(value, tuple):  # such as the branches of a `cond`
+        entries = [_rewrite(entry) for entry in value]
+        if not _are_the_same(entries, list(value)):
+            return getattr(value, "_make", tuple)(entries)
+    return value
+
+
+def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
+    if equation.primitive.name in _OPERATIONS:
+        return _in_small_batches(equation)
+    params = {name: _rewrite(value) for name, value in equation.params.items()}
+    is_unchanged = _are_the_same(list(params.values()), list(equation.params.values()))
+    return equation if is_unchanged else equation.replace(params=params)
+
+
+def _in_small_batches(equation: JaxprEqn) -> JaxprEqn:
+    """Return a LAPACK equation itself if its batch is small, and else a loop with the same operands and results."""
+    operands: list[Any] = [variable.aval for variable in equation.invars]
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    batch = max(operands, key=lambda x: x.ndim).shape[:-2]  # all operands and results lead with these axes
+    matrices = [x.shape[-2:] for x in operands + results if x.ndim == len(batch) + 2]
+    size = safe_batch_size(equation.primitive.name, matrices, operands[0].dtype.kind == "c")
+    count = math.prod(batch)
+    if count <= size:
+        return equation
+
+    def solve_one(arrays: list[Shaped[Array, "..."]]) -> list[Shaped[Array, "..."]]:
+        solved = equation.primitive.bind(*arrays, **equation.params)
+        return list(solved) if equation.primitive.multiple_results else [solved]
+
+    def solve_all(*arrays: Shaped[Array, "..."]) -> list[Shaped[Array, "..."]]:
+        flat = [x.reshape(count, *x.shape[len(batch) :]) for x in arrays]
+        return [x.reshape(*batch, *x.shape[1:]) for x in lax.map(solve_one, flat, batch_size=size)]
+
+    # Under `jit` the loop traces to a single equation, which can take the other's place.
+    (loop,) = jax.make_jaxpr(jax.jit(solve_all))(*operands).eqns
+    return loop.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _are_the_same(new: list[Any], old: list[Any]) -> bool:
+    return all(first is second for first, second in zip(new, old, strict=True))
