@@ -9,7 +9,7 @@ NEWEST := $(VENV)-newest
 CUDA := $(VENV)-cuda
 TEST_TOOLS := pytest-xdist pytest-timeout hypothesis
 # Each kind of kernel against the released values, stores, and all that leans on JAX's or XLA's insides.
-CORE_TESTS := $(addprefix tests/test_,promises.py backends.py identity.py store.py hosts.py kernel_cache.py lapack.py)
+CORE_TESTS := $(addprefix tests/test_,promises.py backends.py identity.py store.py hosts.py kernel_cache.py lapack.py guest.py writing.py)
 
 .PHONY: heatmap test newest test-newest test-gpu-compiler lint figures benchmark
 

@@ -74,6 +74,28 @@ def x64():
 
 
 @pytest.fixture
+def calls(monkeypatch):
+    """Short calls, each with a checkpoint. Lists where they begin, and kills the run after `most` of them."""
+    from manifold_dyn._results import checkpoints
+    from manifold_dyn._sweeps import sizing
+
+    begun, cut = type("Begun", (list,), {"most": None})(), sizing.Sizing.calls
+
+    def counted(*arguments):
+        for call in cut(*arguments):
+            if len(begun) == begun.most:
+                raise InterruptedError
+            begun.append(int(call.marks[0]))
+            yield call
+
+    monkeypatch.setattr(sizing.Sizing, "calls", counted)
+    monkeypatch.setattr(sizing, "_CALL_SECONDS", 1e-9)
+    monkeypatch.setattr(checkpoints, "_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_SHARE", 1e9)
+    return begun
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs a command line in this process, in an empty folder, and returns (status, stdout, stderr)."""
     from manifold_dyn._cli.main import execute

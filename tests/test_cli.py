@@ -4,9 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 
 import manifold_dyn as md
+from manifold_dyn._analysis import sampling
 from manifold_dyn._api import doctor
 from manifold_dyn._cli.axes import parse_axis
 from manifold_dyn._sweeps.job import Job
@@ -159,3 +161,20 @@ def test_doctor_passes_here_and_can_fail(cli, monkeypatch):
     monkeypatch.setattr(doctor, "_CHECKS", {"wrong": check._replace(settings=check.settings | {"lam": 10.001})})
     status, out, _ = cli("doctor")
     assert status == 1 and "FAILED" in out
+
+
+def test_doctors_false_alarms_are_as_rare_as_it_says():
+    ranks = np.arange(sampling.SEEDS)
+    least_that_fails = int(sampling.LARGEST_DISTANCE * sampling.SEEDS) + 1
+    assert 1e-10 < 3 * scipy.stats.ks_2samp(ranks, ranks + least_that_fails - 0.5, method="exact").pvalue < 1e-9
+
+
+@pytest.mark.parametrize(("fault", "passes"), [({}, True), ({"eta": 5.5e-3}, False), ({"batch": 20}, False)])
+def test_doctor_tells_a_biased_or_too_noisy_sampler_from_other_seeds(fault, passes, monkeypatch):
+    def on_other_seeds(algorithm, **settings):
+        changes = fault if settings["batch"] else {}
+        return md.sweep(algorithm, **settings | changes | {"seed": np.array(settings["seed"]) + 1000})
+
+    monkeypatch.setattr(doctor, "_CHECKS", {"folded": doctor._CHECKS["gd, folded rows"]})
+    monkeypatch.setattr(doctor, "sweep", on_other_seeds)
+    assert md.doctor().passed.item() == passes

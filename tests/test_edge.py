@@ -1,5 +1,6 @@
 """GD's edge in pictures and summaries, and both engines over a grid."""
 
+import json
 from pathlib import Path
 
 import jax
@@ -7,24 +8,45 @@ import numpy as np
 import numpy_training
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.collections import QuadMesh
 from matplotlib.patches import PathPatch
-from oracles import dense_loss
+from oracles import log_uniform
 
 import manifold_dyn as md
 from manifold_dyn._analysis.edge import gd_edge
 from manifold_dyn._analysis.parting import describe_parting
 from manifold_dyn._cli.pictures import draw
 from manifold_dyn._cli.summaries import of_sweep
+from manifold_dyn._files.spectrum import read_spectrum
 
+D = 8
 ETAS = np.geomspace(2e-3, 0.1, 8)
 GRID = {"d": 12, "lam": np.geomspace(3, 100, 5), "eta": ETAS, "steps": 250}
 
 
-def by_autodiff(q, teacher):
-    """2 over the largest curvature at the optimum; where w* is an eigenvector, across it."""
-    curvature = np.asarray(jax.hessian(lambda w: dense_loss(q, teacher, w[:, None]))(teacher))
-    return 2 / np.linalg.eigvalsh(curvature if q[0, 1] else curvature[1:, 1:]).max()
+@jax.jit
+def hessian(q, optimum):
+    """Of the loss, written out plainly, at a W with WWᵀ = M*."""
+
+    def loss(w):
+        product = q @ (w @ w.T - optimum @ optimum.T)
+        return 2 * (product @ product).trace() + product.trace() ** 2
+
+    return jax.hessian(loss)(optimum).reshape(optimum.size, optimum.size)
+
+
+def by_autodiff(q, rows, exponent=0, normalise=True):
+    """2 over the largest curvature, for a teacher along these axes, the strongest first. W has spare columns."""
+    strengths = np.zeros(len(q))
+    strengths[rows] = np.arange(1.0, len(rows) + 1) ** -exponent
+    strengths /= np.diag(q) @ strengths if normalise else 1
+    return 2 / np.linalg.eigvalsh(hessian(q, np.diag(np.sqrt(strengths)))).max()
+
+
+def edge_of(**settings):
+    return gd_edge(md.sweep("gd", **settings, eta=1e-9, steps=0).attrs)
 
 
 def edge_line(axes):
@@ -38,31 +60,71 @@ def covered(axes, grid, x="lam", hatched=True):
     return np.any([np.zeros(points.size // 2), *inside], axis=0).reshape(points.shape[:2])
 
 
-@pytest.mark.parametrize(("lam", "overlap"), [(10, 0), (0.5, 0), (10, 0.3), (0.5, -0.8), (100, 0.01)])
-def test_the_edge_under_a_spike_is_where_the_optimum_turns_unstable(lam, overlap, x64):
-    v = np.r_[overlap, (1 - overlap**2) ** 0.5, 0]
-    expected = by_autodiff(np.eye(3) + lam * np.outer(v, v), np.eye(3)[0])
+@pytest.mark.parametrize("overlap", [0, 0.01, 0.3, -0.8, 1])
+@pytest.mark.parametrize("lam", [0, 0.5, 1.9, 2.1, 100])
+def test_the_edge_under_a_spike_is_that_of_the_hessian(lam, overlap, x64):
+    v = np.r_[overlap, (1 - overlap**2) ** 0.5, np.zeros(D - 2)]
+    expected = by_autodiff(np.eye(D) + lam * np.outer(v, v), [0], normalise=False)
     assert gd_edge({"lam": lam, "overlap": overlap}) == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize(("d", "exponent"), [(12, 0), (12, 1.5), (300, 0.5), (300, 1)])
-@pytest.mark.parametrize("teacher", [-1, 0])
-def test_the_edge_under_a_spectrum(d, exponent, teacher, x64):
-    values = np.roll(np.sort(numpy_training.power_law(d, exponent))[::-1], -teacher)
-    expected = by_autodiff(np.diag(values[:5]), np.eye(5)[0] / values[0] ** 0.5)
-    assert gd_edge({"d": d, "exponent": exponent, "teacher": teacher}) == pytest.approx(expected, rel=1e-6)
-    listed = md.sweep("gd", spectrum=values[:3], teacher=teacher, eta=1e-3, steps=0)
-    assert gd_edge(listed.attrs) == pytest.approx(expected, rel=1e-12)
+@pytest.mark.parametrize(("rank", "exponent"), [(2, 0), (6, 0), (3, 0.5), (6, 3)])
+@pytest.mark.parametrize("lam", [0, 2.5, 100])
+def test_the_edge_of_several_directions_under_a_spike(lam, rank, exponent, x64):
+    expected = by_autodiff(np.diag(np.r_[np.ones(D - 1), 1 + lam]), range(rank), exponent)
+    settings = {"lam": lam, "rank": rank, "teacher_exponent": exponent}
+    assert gd_edge(settings) == pytest.approx(expected, rel=1e-12)
+    assert np.isnan(gd_edge(settings | {"m": rank - 1}))
+
+
+@pytest.mark.parametrize("exponent", [0, 0.3, 1.5, 4])
+@pytest.mark.parametrize(("teacher", "rank"), [(-1, 1), (0, 1), (1, 1), (-1, 3), (2, 3), (5, 6)])
+def test_the_edge_under_a_power_law(teacher, rank, exponent, x64):
+    values = np.sort(numpy_training.power_law(D, exponent))[::-1]
+    expected = by_autodiff(np.diag(values), [teacher % D - j for j in range(rank)], 1)
+    settings = {"d": D, "exponent": exponent, "teacher": teacher, "rank": rank, "teacher_exponent": 1}
+    assert gd_edge(settings) == pytest.approx(expected, rel=1e-12)
+
+
+def test_the_edge_of_a_long_power_law_and_of_a_stored_result(x64):
+    values = np.sort(numpy_training.power_law(300, 0.1))[::-1][[*range(D - 1), -1]]
+    expected = by_autodiff(np.diag(values), [D - 1])
+    assert edge_of(d=300, covariance="power-law", exponent=0.1) == pytest.approx(expected, rel=1e-6)
+    assert edge_of(spectrum=values) == pytest.approx(expected, rel=1e-12)
+
+
+@settings(max_examples=150)
+@given(
+    values=st.lists(log_uniform(0.01, 100) | st.just(1.0), min_size=D, max_size=D),
+    rank=st.integers(1, D - 2),
+    above=st.integers(0, 2),
+    exponent=st.sampled_from([0, 0.5, 2, 5]),
+)
+def test_the_edge_under_any_spectrum(values, rank, above, exponent):
+    values, teacher = np.sort(values)[::-1], rank - 1 + above
+    spectrum = json.dumps({"spectrum": read_spectrum(values)})
+    found = gd_edge({"settings": spectrum, "teacher": teacher, "rank": rank, "teacher_exponent": exponent})
+    with jax.enable_x64(True):
+        expected = by_autodiff(np.diag(values), [teacher - j for j in range(rank)], exponent)
+    assert found == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize("teaching", [{"lam": 0}, {"lam": 1}, {"lam": 1, "rank": 4}])
+def test_under_a_weak_spike_gd_rests_just_below_the_edge_and_not_above(teaching):
+    edge = float(edge_of(d=30, **teaching))
+    below, above = (md.simulate("gd", d=30, **teaching, eta=share * edge, steps=20_000) for share in (0.99, 1.01))
+    assert below.loss[-1] < 1e-6 and "caution" not in below.attrs
+    assert above.loss[-1] > 1e-3 and "caution" in above.attrs
 
 
 def test_a_heatmap_draws_the_edge_and_veils_only_the_unperturbed_reduced_cells_beyond_it():
-    grid = md.sweep(["gd", "specgd"], **GRID, perturbation=[0, 1e-16])
+    grid = md.sweep(["gd", "specgd"], **GRID | {"lam": np.geomspace(0.3, 100, 7)}, perturbation=[0, 1e-16])
     plain, specgd, perturbed, _, _ = md.plot.heatmap(grid).axes
     for axes in (plain, perturbed):
         lam, eta = edge_line(axes).get_data()
-        np.testing.assert_allclose(eta, 1 / (4 * (1 + lam)))
+        np.testing.assert_allclose(eta, np.minimum(1 / 12, 1 / (4 * (1 + lam))))
     gd = grid.sel(algorithm="gd", perturbation=0)
-    expected = ~gd.diverged & (gd.eta > 1 / (4 * (1 + gd.lam)))
+    expected = ~gd.diverged & (gd.eta > np.minimum(1 / 12, 1 / (4 * (1 + gd.lam))))
     assert expected.sum() > 3
     np.testing.assert_array_equal(covered(plain, grid), expected)
     assert not covered(perturbed, grid).any() and not covered(specgd, grid).any()
@@ -85,7 +147,7 @@ def test_the_edge_of_a_power_law_and_of_an_overlap_are_drawn():
 def test_summaries_say_so_in_one_sentence_with_the_remedy(cli):
     line = "gd specgd --d 300,400 --lam 10,100 --eta 1e-3,0.01,0.03 --steps 300"
     (sentence,) = (text for text in cli(f"sweep {line}")[1].splitlines() if "edge" in text)
-    assert "1/(4(1+λ)) in 6 of the cells" in sentence and "--perturbation 1e-16" in sentence
+    assert "min(1/12, 1/(4(1+λ))) in 6 of the cells" in sentence and "--perturbation 1e-16" in sentence
     assert "edge" not in cli(f"sweep {line} --perturbation 1e-16")[1]
     run = "run gd --d 300 --lam 10 --steps 300 --departure --eta"
     assert "perturbation=1e-16" in cli(run, "0.03")[1] and "edge" not in cli(run, "0.02")[1]

@@ -233,6 +233,11 @@ def test_spectrum_file_from_a_spreadsheet(text, tmp_path):
     assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": [2.5, 1], "counts": [1, 2]}
 
 
+def test_one_eigenvalue_with_its_count(tmp_path):
+    pd.DataFrame({"eigenvalue": [2.0], "count": [5]}).to_csv(tmp_path / "q.csv")
+    assert read_spectrum(tmp_path / "q.csv") == {"eigenvalues": [2], "counts": [5]}
+
+
 def test_a_header_of_0_over_whole_numbers(tmp_path):
     pd.Series([10, 5, 2, 1]).to_csv(tmp_path / "q.csv", index=False)
     assert read_spectrum(tmp_path / "q.csv")["eigenvalues"] == [10, 5, 2, 1]
@@ -274,6 +279,12 @@ def test_small_eigenvalues_that_are_no_rounding_stay():
         ("q.txt", b"1,234\n987\n12", "line 1: the comma in '1,234' may separate thousands"),
         ("q.txt", b"2.5,1\n1.5,7\n0.5,2", "there are 2 columns of numbers"),
         ("q.txt", b",0\n0,1.0\n1,\n2,3.0", "line 3: '' is not a number"),
+        ("q.csv", b"eigenvalue,count\n3,\n2,\n1,", "line 2: the column 'count' is empty"),
+        ("q.csv", b"Eigenvalue;Count\n3\n2\n1", "line 2: the column 'count' is empty"),
+        ("q.csv", b",eigenvalue,count\n0,3.0,\n1,2.0,\n2,1.0,", "line 2: the column 'count' is empty"),
+        ("q.csv", b"eigenvalue,count\n,3\n,2\n,4", "line 2: the column 'eigenvalue' is empty"),
+        ("q.csv", b",0\n0,\n1,\n2,\n3,", "line 2: the column '0' is empty"),
+        ("q.csv", b"eigenvalue,count\n3,2\n2\n1,4", "line 3: '' is not a number"),
         ("q.txt", b"1\nnan\n3", "line 2: nan is not finite"),
         ("q.txt", b"0\n0.5\n2.5\n3.5", "how pandas heads"),
         ("q.txt", b"", "q.txt has 0 eigenvalues"),

@@ -1,5 +1,7 @@
 """Saved states, final weights and checkpoints."""
 
+import collections
+import json
 import signal
 import subprocess
 import sys
@@ -13,8 +15,6 @@ import xarray as xr
 from oracles import VALUES, dense_observables
 
 import manifold_dyn as md
-from manifold_dyn._results import checkpoints
-from manifold_dyn._sweeps import sizing
 
 RUN = {"d": 9, "lam": 3, "eta": 0.011}
 TARGETS = {"targets": {"learned": "alignment > 0.9", "low": "loss < 2e-3"}}
@@ -144,27 +144,42 @@ def test_both_engines_give_the_same_matrix(system):
     np.testing.assert_allclose([reduced[name][-1] for name in VALUES], [expected[name] for name in VALUES], rtol=1e-11)
 
 
-class Killed(Exception):
-    pass
+KEYS = {
+    "muon, with targets": "iterate/0 iterate/1 iterate/2 mass optimizer/0 optimizer/1 optimizer/2 optimizer/3 "
+    "targets/learned/first targets/learned/since targets/low/first targets/low/since weights/0 weights/1 weights/2",
+    "adam on minibatches": "iterate/0 mass optimizer/0 optimizer/1 optimizer/2 "
+    "minibatch/loss minibatch/gradient minibatch/key/0 weights/0",
+}
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """Short calls, each with a checkpoint. Lists where they begin, and kills the run after `most` of them."""
-    begun, cut = type("Begun", (list,), {"most": None})(), sizing.Sizing.calls
+@pytest.mark.parametrize("case", KEYS)
+def test_a_state_has_the_documented_keys(case):
+    algorithm, settings = RUNS[case]
+    layout = json.loads(md.simulate(algorithm, **settings, steps=37, keep_state=True).state.layout)
+    stages = [f"stages/{name}" for name in ("t1a", "t1", "t2a", "t2")]
+    assert sorted(key for key, _, _ in layout) == sorted([*KEYS[case].split(), *stages])
 
-    def counted(*arguments):
-        for call in cut(*arguments):
-            if len(begun) == begun.most:
-                raise Killed
-            begun.append(int(call.marks[0]))
-            yield call
 
-    monkeypatch.setattr(sizing.Sizing, "calls", counted)
-    monkeypatch.setattr(sizing, "_CALL_SECONDS", 1e-9)
-    monkeypatch.setattr(checkpoints, "_SECONDS", 0)
-    monkeypatch.setattr(checkpoints, "_SHARE", 1e9)
-    return begun
+def test_a_state_does_not_depend_on_the_names_of_fields():
+    def with_field(name):
+        memory = collections.namedtuple("Memory", name)
+
+        def update(gradient, state, _):
+            velocity = 0.9 * state[0] + gradient
+            return -0.01 * velocity, memory(velocity)
+
+        return optax.GradientTransformation(lambda w: memory(jnp.zeros_like(w)), update)
+
+    first = md.simulate(with_field("velocity"), d=9, lam=3, steps=7, keep_state=True)
+    later = md.simulate(with_field("renamed"), after=first, steps=9)
+    assert_goes_on_as(later, md.simulate(with_field("velocity"), d=9, lam=3, steps=16))
+
+
+def test_targets_may_be_given_again_in_another_order():
+    settings = {"d": 300, "lam": 10, "targets": {"up": "a > 0.5", "moved": "a > 0.001"}}
+    first = md.simulate("gf", **settings, times=[0.3], keep_state=True)
+    later = md.simulate(after=first, times=[0.9], targets=dict(reversed(settings["targets"].items())))
+    assert later.moved == first.moved < 0.3 < later.up
 
 
 @pytest.mark.parametrize("every", [3, 20])
@@ -174,7 +189,7 @@ def test_a_run_goes_on_from_its_checkpoint_and_repeats_nothing(every, calls, tmp
     unbroken = calls[:]
     calls.clear()
     for calls.most in (2, 5):
-        with pytest.raises(Killed):
+        with pytest.raises(InterruptedError):
             md.simulate(**run, output=path)
     partial = md.load(path)
     assert (
@@ -199,7 +214,7 @@ def test_a_run_goes_on_from_its_checkpoint_and_repeats_nothing(every, calls, tmp
 @pytest.mark.parametrize("name", ["state", "loss"])
 def test_a_damaged_checkpoint_is_refused(name, calls, tmp_path):
     run, calls.most = {"algorithm": "gd", "steps": 61, "output": tmp_path / "run.zarr", **RUN}, 3
-    with pytest.raises(Killed):
+    with pytest.raises(InterruptedError):
         md.simulate(**run)
     chunk = tmp_path / "run.zarr" / name / "c" / "0"
     chunk.write_bytes(b"\x01" + chunk.read_bytes()[1:])

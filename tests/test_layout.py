@@ -23,7 +23,7 @@ LAYERS = [
     {"_reduced", "_ambient", "_files"},
     {"_integrate", "optim"},
     {"_model"},
-    {"_formula", "_lapack", "_values"},
+    {"_compat", "_formula", "_lapack", "_process", "_values"},
     {"_errors", "_points", "_settings", "_status", "_tables", "_traits", "_version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

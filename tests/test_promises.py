@@ -180,7 +180,27 @@ def test_a_state_that_0_2_saved_goes_on_and_gives_its_weights(name, files_0_2):
     np.testing.assert_allclose(md.weights(files_0_2 / name)[:3, :2], RECORD_0_2["weights"][name], rtol=rtol)
 
 
-def test_a_checkpoint_of_0_2_goes_on(files_0_2):
-    path = files_0_2 / "checkpoint.zarr"
-    assert md.load(path).state[0] == 24
+def test_the_early_stage_times_of_0_2_are_computed_again_or_named(files_0_2):
+    later, whole = go_on("warm-up run.nc", files_0_2), md.simulate(**released_0_2.runs()["warm-up run.nc"])
+    assert md.load(files_0_2 / "warm-up run.nc").t1 == 0 and later.t1 == whole.t1 > 25
+
+    settings, path = released_0_2.half_filled()["warm-up"], files_0_2 / "warm-up.zarr"
+    np.testing.assert_array_equal(md.sweep(**settings, reuse=path).t1, md.sweep(**settings).t1)
+    assert md.sweep(**settings | {"stages": False}, reuse=path).reused_cells == 1
+    with pytest.warns(RuntimeWarning, match="t1, t2 and t2a are too early"):
+        assert md.sweep(**settings, output=path).t1.values.tolist() == [0, whole.t1]
+
+    md.save(md.load(files_0_2 / "warm-up run.nc"), files_0_2 / "run.zarr")
+    first = released_0_2.first_part(released_0_2.runs()["warm-up run.nc"])
+    with pytest.warns(RuntimeWarning, match="t1, t2 and t2a are too early"):
+        md.simulate(**first, output=files_0_2 / "run.zarr")
+
+
+def test_a_checkpoint_of_0_2_goes_on_through_later_ones(files_0_2, calls):
+    path, calls.most = files_0_2 / "checkpoint.zarr", 3
+    with pytest.raises(InterruptedError):
+        md.simulate(**released_0_2.CHECKPOINTED, output=path)
+    reached = md.load(path).state
+    assert calls[0] == 24 < reached[0] and "iterate/0" in reached.layout
+    calls.most = None
     assert_holds(md.simulate(**released_0_2.CHECKPOINTED, output=path), RECORD_0_2["finished"]["checkpoint"], 1e-9)

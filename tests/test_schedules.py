@@ -220,3 +220,51 @@ def test_a_users_settings_keep_names_that_we_have_since_taken():
     assert md.simulate(Clipped(), **RUN, after=2, floor=0.5).a[-1] == plain
     with pytest.raises(ValueError, match="warmup cannot go with your own setting 'floor'"):
         md.sweep(Clipped(), **RUN, warmup=3)
+
+
+PAPER = {"d": 300, "lam": 10, "eta": 1e-3, "steps": 300}
+
+
+def stage_times(run):
+    return [run[name].item() for name in ("t1", "t2a", "t2")]
+
+
+def test_a_warm_up_of_one_update_delays_the_stages_by_one():
+    plain = md.simulate("specgd", **PAPER)
+    assert plain.t1 == 50
+    assert stage_times(md.simulate("specgd", **PAPER, warmup=1)) == [step + 1 for step in stage_times(plain)]
+
+
+def first_fall(run):
+    return int(np.argmax(np.diff(run.b) < -1e-12 * run.b.values[1:]))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        ("gd", {"warmup": 40, "schedule": "cosine", "steps": 600}),
+        ("specgd", {"schedule": optax.warmup_cosine_decay_schedule(0, 1, 20, 400)}),
+        ("specgd", {"schedule": lambda k: (k < 10) | (k > 30)}),
+        ("specgd", {"d": 9, "warmup": 5, "perturbation": 1e-16, "engine": "ambient"}),
+        (optax.sgd(optax.linear_schedule(0, 1e-3, 20)), {"d": 9, "eta": None}),
+        (lambda eta: optax.chain(optax.apply_every(3), optax.sgd(eta)), {"d": 9}),
+    ],
+)
+def test_an_update_that_moves_nothing_is_no_turn(algorithm, settings):
+    run = md.simulate(algorithm, **PAPER | settings)
+    assert run.t1 == first_fall(run) > 30
+
+
+def test_a_slow_warm_up_is_no_turn_in_float32_and_a_rate_that_has_died_is_none():
+    slow = {"d": 300, "lam": 0, "eta": 1e-6, "steps": 1000, "warmup": 1000, "dtype": "float32"}
+    for settings in (slow, PAPER | {"schedule": "linear", "decay_steps": 20}):
+        run = md.simulate("gd", **settings)
+        assert (np.diff(run.b) == 0).sum() > 1 and run.b[-1] > run.b[0] and np.isnan(run.t1)
+    assert md.simulate("gd", **PAPER, start=[0.1, 0, 1e-4], warmup=50).t1 == 1  # b never grows
+
+
+@pytest.mark.parametrize(("cooldown", "updates"), [(0.34, 3), (0.36, 4), (0.25, 2), (0.04, 0)])
+def test_wsd_rounds_its_cooldown_to_whole_updates(cooldown, updates):
+    run = md.simulate("specgd", **PAPER | {"steps": 10}, schedule="wsd", cooldown=cooldown)
+    expected = [min(1, (10 - k) / updates) if updates else 1 for k in range(10)]
+    np.testing.assert_allclose(np.diff(np.sqrt(run.a)) / PAPER["eta"], expected, rtol=1e-9)

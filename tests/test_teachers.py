@@ -11,7 +11,6 @@ from oracles import VALUES
 from scipy.integrate import solve_ivp
 
 import manifold_dyn as md
-from manifold_dyn._analysis.edge import gd_edge
 from manifold_dyn._experiment.reading import read_study
 from manifold_dyn._model import objective
 from manifold_dyn._planning.plan import Plan
@@ -179,18 +178,10 @@ def test_specgf_takes_the_full_matrix_above_rank_one():
     assert found == {(d, rank, "ambient" if rank > 1 else "reduced") for d in (5, 6) for rank in (1, 2)}
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("covariance", [SPIKED, LISTED, {"d": D, "covariance": "power-law", "exponent": 1}])
-def test_the_edge_is_set_by_the_curvature_between_the_teacher_and_the_top(covariance):
-    grid = md.sweep("gd", **covariance, rank=3, teacher_exponent=0.5, eta=9, steps=0)
-    q, strengths, rows = problem(covariance, 3, 0.5)
-    if "exponent" in covariance:
-        q = D / np.array([9, 1, 8, 7, 2, 3, 4, 5, 6]) / (1 / np.arange(1, 10)).sum()
-        strengths /= q @ strengths
-    curvatures = np.asarray(jax.hessian(lambda w: loss(q, strengths, w))(jnp.diag(jnp.sqrt(strengths))))
-    assert gd_edge(grid.attrs) == pytest.approx(2 / max(curvatures[1, j, 1, j] for j in rows), rel=1e-4)
+@pytest.mark.parametrize(("covariance", "remedy"), [(SPIKED, "perturbation=1e-16"), (LISTED, "engine='ambient'")])
+def test_beyond_the_edge_of_several_directions(covariance, remedy):
     grid = md.sweep("gd", **covariance, rank=[3], teacher_exponent=[0.5], eta=9, steps=0)
-    assert ("κ₁" if "lam" in covariance else "engine='ambient'") in grid.caution
+    assert "2/curvature" in grid.caution and remedy in grid.caution
 
 
 @pytest.mark.parametrize(

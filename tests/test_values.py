@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import manifold_dyn as md
 from manifold_dyn._cli.axes import parse_axis
+from manifold_dyn._experiment.reading import read_study
 
 RUN = {"d": 30, "lam": 2, "eta": 1e-3, "steps": 3}
 
@@ -56,3 +58,34 @@ def test_the_limits_on_cells_and_chunks_need_no_list_of_them(cli):
     for more in ("--dry-run", ""):
         assert "1,002,001 chunks of 1 cells" in cli(line.format(1001) + "--chunk-cells 1 " + more)[2]
     assert "1,000,000, in 1,000,000 chunks" in cli(line.format(1000) + "--chunk-cells 1 --dry-run")[1]
+
+
+def test_numbers_as_text_are_numbers():
+    numbers = {"d": 1e2, "lam": [1, 1e1], "eta": [1e-3, 2e-3], "steps": 2e1, "every": 1e1, "start": [1e-2, 1e-2, 1e-4]}
+    texts = {"d": "1e2", "lam": [1, "1e1"], "eta": np.array(["1e-3", " 2E-3"]), "steps": "2e1", "every": "10"}
+    texts["start"] = ("1e-2", 0.01, "1e-4")
+    xr.testing.assert_identical(md.sweep("gd", **texts), md.sweep("gd", **numbers))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "text", "number"),
+    [
+        ("gd", {"spectrum": ["1e1", 1, "1e-1"]}, {"spectrum": [10, 1, 0.1]}),
+        ("gd", {"spectrum": {"eigenvalues": ["2e0", 1], "counts": [1, "2e0"]}}, {"spectrum": [2, 1, 1]}),
+        ("gd", {"lam": "k", "axes": {"k": ["1e-3", "1e-2"]}}, {"lam": "k", "axes": {"k": [1e-3, 1e-2]}}),
+        ("muon", {"lam": 1, "coefficients": [["15e-1", "-5e-1", 0]]}, {"lam": 1, "coefficients": [1.5, -0.5, 0]}),
+        ("gf", {"lam": 1, "eta": None, "steps": None, "times": ["1e-3", 1]}, {"times": [1e-3, 1]}),
+    ],
+)
+def test_every_kind_of_setting_takes_text(algorithm, text, number):
+    def read(settings):
+        study = read_study(algorithm, {"d": 3, "eta": 0.1, "steps": 1} | settings, stages=False, every=None, grid=True)
+        return study.keywords(), {name: values.tolist() for name, values in study.axes.items()}
+
+    assert read(text) == read(text | number)
+
+
+@pytest.mark.parametrize("eta", [["1e-3", "fast"], ["1e-3", True], "nan", ["1e-3", "0.001"]])
+def test_text_that_is_no_usable_number_is_refused(eta):
+    with pytest.raises((TypeError, ValueError), match="eta"):
+        md.sweep("gd", d=9, lam=1, eta=eta, steps=1)

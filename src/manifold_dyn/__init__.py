@@ -7,6 +7,7 @@ the package changes no JAX setting, and imports JAX only when one of these names
 import typing as _typing
 from importlib import import_module as _import_module
 
+from . import _process  # noqa: F401  (from here on it notices a fork)
 from ._version import __version__
 
 if _typing.TYPE_CHECKING:

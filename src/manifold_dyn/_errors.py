@@ -20,6 +20,10 @@ class NoDevice(RuntimeError):
     """JAX could not start the backend that it was told to use."""
 
 
+class ForkedProcess(RuntimeError):
+    """The process was forked from one in which JAX had started, and cannot use it."""
+
+
 _OTHER_NAMES = {
     "lam": "lambda lambda_ lmbda λ",
     "eta": "lr learning_rate rate step_size stepsize η",

@@ -13,7 +13,7 @@ _Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 
 FORMAT_VERSION = 1
 # Raised by each change to the values that a call computes; `_results/continuity.py` says what each one changed.
-NUMERICS_REVISION = 3
+NUMERICS_REVISION = 4
 DIVERGENCE_MASS = 1e12
 OFF_MANIFOLD = {"float64": 1e-8, "float32": 1e-3}  # the share of M at which a full matrix has departed
 OBSERVABLES = ("a", "b", "c", "mass", "loss", "alignment")

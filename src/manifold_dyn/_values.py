@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -20,8 +21,9 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     """One number as an array without axes, or a sequence of them as an array with one."""
 
     def wrong_type() -> BadType:
-        return BadType(f"{name}={short(value)} must be {spec.allowed}")
+        return BadType(f"{name}={short(given)} must be {spec.allowed}")
 
+    given, value = value, from_text(value)
     kinds = set(map(type, value)) if isinstance(value, list | tuple) else {type(value)}
     if bool in kinds:
         raise wrong_type()
@@ -55,6 +57,18 @@ def read_numbers(name: str, value: object, spec: Number) -> Real[np.ndarray, "*a
     if rounds and (whole != array).any():  # values that then coincide are merged, as on the command line
         return whole[np.sort(np.unique(whole, return_index=True)[1])]
     return whole
+
+
+def from_text(value: Any) -> Any:
+    """Return the value with each number that is written as text, as YAML hands over 1e-3, turned into a float."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
+    elif isinstance(value, list | tuple) and not {str, np.str_, list, tuple}.isdisjoint(map(type, value)):
+        return [from_text(entry) for entry in value]
+    elif hasattr(value, "__array__") and getattr(getattr(value, "dtype", None), "kind", "f") in "OUT":
+        return from_text(np.asarray(value).tolist())
+    return value
 
 
 def _as_meant(array: Real[np.ndarray, "*axis"]) -> Real[np.ndarray, "*axis"]:
@@ -124,7 +138,7 @@ def read_option(name: str, value: Any, spec: Option, can_be_axis: bool = True) -
     if isinstance(value, str) or not isinstance(value, Iterable) or not np.ndim(np.asarray(value, object)):
         value = np.asarray(value, object).item()
         return read_flag(name, value) if spec.is_switch else read_choice(name, value, list(map(str, spec.options)))
-    entries = np.asarray(value, object).tolist()
+    entries = np.asarray(from_text(value) if spec.columns else value, object).tolist()
     if spec.columns and not any(isinstance(entry, str) for entry in entries):
         return _read_table(name, entries, spec.columns)
     if not can_be_axis:

@@ -1,4 +1,4 @@
-"""GD's edge: the rate above which a full matrix cannot rest at the optimum, though roots alone can.
+"""GD's edge: the rate above which a full matrix cannot rest at the optimum, and the cells that lie beyond it.
 
 It is read off a result's settings, so it serves stored results too. Weight decay is left out.
 """
@@ -10,48 +10,49 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 
 from .._errors import BadValue
-from .._model.spectra import Eigenvalues, arrange, classes_of, power_law
+from .._model.spectra import beside_a_spike, classes_of, power_law
 from .._reduced.diagonal import AnySpectrum, Strengths, ThreeCoordinates
 from .._status import TEACHING, Label, as_label, has_teacher
 from ..algorithms import GD
-
-Values = Float[np.ndarray, "..."]
+from .curvature import Values, curvature_of_eigenvector, curvature_of_lengths, curvature_of_pairs, curvature_of_spike
 
 _BLIND = (ThreeCoordinates.name, AnySpectrum.name, Strengths.name)  # they lack the entry between w* and the spike
 _TERMS_ADDED = 200  # of a power law's trace; an integral stands for the others
-_SPIKED, _SPECTRAL = "1/(4(1+λ))", "1/(4 q_top)"
-_SPIKED_OF_RANK, _SPECTRAL_OF_RANK = "1/(4(1+λ)κ₁)", "1/(4 q_top max qκ)"
 _ROUNDING = {"float64": "1e-16", "float32": "1e-7"}
 
 
 def gd_edge(settings: Mapping[str, Any]) -> Values | None:
-    """2 over the curvature at the optimum, for numbers that broadcast. None if the settings do not tell."""
+    """Return 2 over the largest curvature at the optimum, for numbers that broadcast; None if the settings do not tell.
+
+    It is NaN where W is narrower than the teacher, since the teacher is then not the optimum.
+    """
     spectrum = json.loads(settings.get("settings", "{}")).get("spectrum")
     rank, decay = _teaching(settings)
     if "lam" in settings:
-        top = _spiked(settings["lam"], np.clip(settings.get("overlap", 0.0), -1, 1)) / _power_sum(rank, decay)
+        curvature = _under_spike(settings["lam"], np.clip(settings.get("overlap", 0.0), -1, 1), rank, decay)
     elif not spectrum and not ("exponent" in settings and "d" in settings):
         return None
-    elif np.any(rank > 1):
+    elif spectrum or np.any(rank > 1):
         numbers = settings.get("d", 0), settings.get("exponent", 0), settings.get("teacher", np.nan), rank, decay
-        top = np.vectorize(partial(_of_rank, spectrum), [float])(*numbers)
-    elif spectrum:
-        top = _listed(spectrum, settings.get("teacher"))
+        curvature = np.vectorize(partial(_under_spectrum, spectrum), [float])(*numbers)
     else:
-        top = _power_law(np.maximum(settings["d"], 3), settings["exponent"], settings.get("teacher", -1))
-    with np.errstate(divide="ignore"):
-        return 1 / (4 * np.asarray(top, float))
+        curvature = _under_power_law(np.maximum(settings["d"], 3), settings["exponent"], settings.get("teacher", -1))
+    is_narrow = np.any(rank > 1) and np.round(settings.get("m", rank)) < rank
+    return np.where(is_narrow, np.nan, 2 / curvature)
 
 
-def edge_formula(settings: Mapping[str, Any]) -> str:
-    if np.any(_teaching(settings)[0] > 1):
-        return _SPIKED_OF_RANK if "lam" in settings else _SPECTRAL_OF_RANK
-    if "lam" not in settings:
-        return _SPECTRAL
-    return "2/curvature" if np.any(settings.get("overlap", 0)) else _SPIKED
+def edge_formula(is_spiked: bool, is_simple: bool) -> str:
+    """Return the edge in symbols. It is simple for a teacher of rank 1 that does not overlap a spike."""
+    if not is_simple:
+        return "2/curvature"
+    return "min(1/12, 1/(4(1+λ)))" if is_spiked else "min(1/(12 q*), 1/(4 q_top))"
+
+
+def has_simple_edge(settings: Mapping[str, Any]) -> bool:
+    """Return whether the teacher is one eigenvector of Q in every cell."""
+    return not (np.any(_teaching(settings)[0] > 1) or np.any(settings.get("overlap", 0)))
 
 
 def _teaching(settings: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -60,12 +61,17 @@ def _teaching(settings: Mapping[str, Any]) -> tuple[Any, Any]:
     return np.maximum(np.round(settings["rank"]), 1), settings["teacher_exponent"]
 
 
-def _spiked(lam: Values, overlap: Values) -> Values:
-    """An eighth of the curvature. Under an overlap, the top eigenvalue of (w*ᵀQw*)Q + 2Qw*w*ᵀQ in the plane."""
-    spike, mass = 1 + lam, 1 + lam * overlap**2
-    along, across = mass * spike + 2 * (spike * overlap) ** 2, mass + 2 * (1 - overlap**2)
-    mixed = 2 * spike * overlap * np.sqrt(1 - overlap**2)
-    return np.where(overlap == 0, spike, (along + across) / 2 + np.hypot((along - across) / 2, mixed))
+def _under_spike(lam: Values, overlap: Values, rank: Values, decay: Values) -> Values:
+    def of_teacher(rank: float, decay: float) -> tuple[float, float]:
+        classes = classes_of(beside_a_spike(int(rank)), None, int(rank), decay)
+        return classes.strengths[0], curvature_of_lengths(classes)
+
+    of_rank_1 = curvature_of_spike(lam, overlap)
+    if np.all(rank == 1):
+        return of_rank_1
+    # The stiffest pair of directions is the spike with the teacher's strongest.
+    strongest, of_lengths = np.vectorize(of_teacher, [float, float])(rank, decay)
+    return np.where(rank == 1, of_rank_1, np.maximum(8 * (1 + lam) * strongest, of_lengths))
 
 
 def _power_sum(count: Values, exponent: Values) -> Values:
@@ -79,32 +85,27 @@ def _power_sum(count: Values, exponent: Values) -> Values:
     return total + (added + 0.5) ** (1 - exponent) * boxcox((count + 0.5) / (added + 0.5), 1 - exponent)
 
 
-def _power_law(d: Values, exponent: Values, teacher: Values) -> Values:
+def _under_power_law(d: Values, exponent: Values, teacher: Values) -> Values:
     d = np.round(d)
-    return d / _power_sum(d, exponent) * np.where(np.round(teacher) % d == 0, 2.0**-exponent, 1)
+    top, place = d / _power_sum(d, exponent), np.round(teacher) % d + 1
+    return curvature_of_eigenvector(top * (1 / place) ** exponent, top * np.where(place == 1, 2.0**-exponent, 1))
 
 
-def _of_rank(
+def _under_spectrum(
     spectrum: Mapping[str, list[float]] | None, d: float, exponent: float, teacher: float, rank: float, decay: float
 ) -> float:
-    """The top eigenvalue off the teacher, times the largest share of one direction in the teacher's mass."""
-    eigenvalues = _eigenvalues(spectrum) if spectrum else power_law(max(3, round(d)), exponent)
+    """Return the curvature of one cell, under the user's spectrum or else a power law."""
+    if spectrum:
+        eigenvalues = np.array(spectrum["eigenvalues"], float), np.array(spectrum["counts"], float)
+    else:
+        eigenvalues = power_law(max(3, round(d)), exponent)
     try:
-        values, _, strengths = classes_of(eigenvalues, None if np.isnan(teacher) else round(teacher), int(rank), decay)
+        classes = classes_of(eigenvalues, None if np.isnan(teacher) else round(teacher), int(rank), decay)
     except (BadValue, IndexError):  # a picture asks beyond the ends of its axes
         return np.nan
-    return values[1] * (values * strengths).max()
-
-
-def _eigenvalues(spectrum: Mapping[str, list[float]]) -> Eigenvalues:
-    return np.array(spectrum["eigenvalues"], float), np.array(spectrum["counts"], float)
-
-
-def _listed(spectrum: Mapping[str, list[float]], teacher: Values | None) -> Values:
-    values, counts = _eigenvalues(spectrum)
-    if teacher is None:
-        return arrange((values, counts), None)[0][1]
-    return np.where(np.round(teacher) % counts.sum() == 0, arrange((values, counts), 0)[0][1], values.max())
+    if rank == 1:
+        return float(curvature_of_eigenvector(*classes.eigenvalues[:2]))
+    return max(curvature_of_pairs(classes), curvature_of_lengths(classes))
 
 
 def blind_edges(result: xr.Dataset) -> xr.Variable:
@@ -159,12 +160,12 @@ def cells_beyond(result: xr.Dataset) -> int:
 def caution(settings: Mapping[str, Any], where: str = "") -> str:
     size = _ROUNDING[settings.get("dtype", "float64")]
     is_spiked, remedy = settings["covariance"] == "spiked", f"perturbation={size} (--perturbation {size})"
-    formula = _SPIKED if is_spiked else _SPECTRAL
     named = {*json.loads(settings.get("settings", "{}")), *json.loads(settings.get("axes", "[]"))}
-    if has_teacher(named) and settings.get("rank") != 1:
-        formula = _SPIKED_OF_RANK if is_spiked else _SPECTRAL_OF_RANK
+    is_rank_1 = not has_teacher(named) or settings.get("rank") == 1
+    formula = edge_formula(is_spiked, is_simple=is_rank_1)
+    if not is_rank_1 and not is_spiked:
         # A perturbation kicks the first direction, which under a spectrum need not have the lowest edge.
-        remedy = remedy if is_spiked else "engine='ambient' (--engine ambient)"
+        remedy = "engine='ambient' (--engine ambient)"
     if settings.get("weight_decay") != 0:
         formula += " of a run without weight decay"
     return (

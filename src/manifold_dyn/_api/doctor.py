@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .._analysis import sampling
+from .._process import require_xla
 from .._results.labelling import provenance
 from .._status import FOLDED
 from .._sweeps.devices import has_float64, local_machine
@@ -19,7 +21,7 @@ from .sweep import sweep
 class _Check(NamedTuple):
     algorithm: str
     settings: dict[str, Any]
-    against: dict[str, Any] | tuple[float, float, float]  # other settings, or known a, b, c
+    against: dict[str, Any] | tuple[float, float, float] | None  # other settings, known a, b, c, or NumPy's samples
     tolerance: float = 1e-9  # on a, b and c, relative to the largest
     cells: int = 4
 
@@ -30,6 +32,13 @@ _GAUSSIAN = _SMALL | {"init": "gaussian", "m": 4}
 _POWER_LAW = {"d": 12, "covariance": "power-law", "exponent": 1, "eta": 2e-3, "steps": 60}
 _FLOW = {"d": 12, "lam": 4, "times": 0.3}
 _AMBIENT = {"engine": "ambient"}
+_MINIBATCHES = {"d": 8, "lam": 4, "rho0": 0.3, "eta": 5e-3, "steps": 20, "batch": 200}
+
+
+def _sampling(route: dict[str, Any]) -> _Check:
+    """Return the check that GD on minibatches has the right distribution over seeds, on one route."""
+    return _Check("gd", _MINIBATCHES | route, None, sampling.LARGEST_DISTANCE, sampling.SEEDS)
+
 
 # The known values were computed without JAX: in 60-digit arithmetic, by SciPy's Radau, and by SpecGD at η = 2e-9.
 _CHECKS = {
@@ -64,12 +73,9 @@ _CHECKS = {
     "specgd, perturbed plane": _Check("specgd", _SMALL | {"perturbation": 1e-3}, _AMBIENT),
     "gd, compressed rows": _Check("gd", _GAUSSIAN, _AMBIENT),
     "specgd, teacher of rank 4": _Check("specgd", _SMALL | {"rank": 4, "teacher_exponent": 1}, _AMBIENT),
-    # Sampling error, not rounding, sets these tolerances.
-    "gd, minibatches": _Check("gd", _SMALL | _AMBIENT | {"batch": 4000}, {"batch": None}, 0.05),
-    "gd, sufficient components": _Check("gd", _SMALL | {"engine": "reduced", "batch": 4000}, {"batch": None}, 0.05),
-    "gd, folded rows": _Check(
-        "gd", _GAUSSIAN | {"reduction": FOLDED, "batch": 4000}, {"batch": None, "reduction": None}, 0.05
-    ),
+    "gd, minibatches": _sampling(_AMBIENT),
+    "gd, sufficient components": _sampling({"engine": "reduced"}),
+    "gd, folded rows": _sampling({"init": "gaussian", "m": 2, "reduction": FOLDED}),
 }
 _PRECISIONS = ("float64", "float32")
 _FLOAT32_TOLERANCE = 1e-3
@@ -78,6 +84,9 @@ _FLOAT32_TOLERANCE = 1e-3
 def doctor(*, dtype: str | None = None, progress: bool = True) -> xr.Dataset:
     """Check the accuracy and measure the speed of every engine on the local devices.
 
+    A check of minibatches compares 512 seeds with as many runs in NumPy, and its error is a Kolmogorov–Smirnov
+    distance. A healthy device fails one with a chance below 1e-9.
+
     Args:
         dtype: "float64" or "float32"; by default float64 where the devices have it.
 
@@ -85,6 +94,7 @@ def doctor(*, dtype: str | None = None, progress: bool = True) -> xr.Dataset:
         Over `check`: `error`, `tolerance`, `passed`, and `speed` in cell-steps, or for a flow
         cells, a second. A check that raised has its message in `problem`.
     """
+    require_xla()
     machine = local_machine()
     if dtype is None:
         dtype = "float64" if has_float64(machine) else "float32"
@@ -114,20 +124,21 @@ def doctor(*, dtype: str | None = None, progress: bool = True) -> xr.Dataset:
 
 
 def _measure(check: _Check, dtype: str) -> tuple[float, float]:
-    # Label noise does not move a population run, so this axis fills every lane and device with one known answer.
-    settings: dict[str, Any] = check.settings | {
-        "noise": np.linspace(0, 1e-6, check.cells),
-        "dtype": dtype,
-        "progress": False,
-    }
-    sweep(check.algorithm, **settings)
+    """Return the error of a check, and its speed once it is compiled."""
+    # Label noise does not move a population run, so its axis fills every lane and device with one known answer.
+    axis = {"seed": range(check.cells)} if check.against is None else {"noise": np.linspace(0, 1e-6, check.cells)}
+    settings: dict[str, Any] = check.settings | axis | {"dtype": dtype, "progress": False}
+
+    def finals(changes: dict[str, Any]) -> np.ndarray:
+        result = sweep(check.algorithm, **settings | changes)
+        return np.array([result[name].values for name in "abc"])
+
+    finals({})
     started = time.perf_counter()
-    result = sweep(check.algorithm, **settings)
+    found = finals({})
     speed = check.cells * settings.get("steps", 1) / (time.perf_counter() - started)
-    if isinstance(check.against, dict):
-        other = sweep(check.algorithm, **settings | check.against)
-        expected = np.array([other[name].values for name in "abc"])
-    else:
-        expected = np.array(check.against)[:, None]
-    found = np.array([result[name].values for name in "abc"])
+    if check.against is None:
+        population = finals({"batch": None, "engine": None, "reduction": None})
+        return sampling.distance(found / population, sampling.numpy_ratios(check.settings)), speed
+    expected = finals(check.against) if isinstance(check.against, dict) else np.array(check.against)[:, None]
     return float(np.max(np.abs(found - expected)) / expected.max()), speed

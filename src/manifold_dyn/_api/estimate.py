@@ -7,8 +7,7 @@ from typing import NamedTuple, Unpack
 
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
-from .._files.destination import is_store, is_zarr
-from .._files.text import as_path
+from .._files.destination import is_store, is_zarr, result_path
 from .._planning.chunks import check_chunks, chunk_shape, count_chunks, read_chunk_cells
 from .._planning.plan import Plan
 from .._planning.trial import trial_of
@@ -57,7 +56,7 @@ def estimate(
     """
     given, reuse = reclaim(algorithm, settings, "reuse", reuse)
     plan = Plan(read_study(algorithm, given, stages=stages, every=every, grid=True))
-    path, overwrite = None if output is None else as_path("output", output), read_flag("overwrite", overwrite)
+    path, overwrite = None if output is None else result_path("output", output), read_flag("overwrite", overwrite)
     plan, reused = with_earlier(plan, reuse, path, overwrite)
     if path is not None:
         check_output(plan, path, overwrite)

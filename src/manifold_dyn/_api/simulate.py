@@ -8,6 +8,7 @@ import xarray as xr
 from .._errors import BadType, BadValue
 from .._experiment.keywords import Keywords, OneAlgorithm, Scalar, shows_settings
 from .._experiment.reading import read_study, reclaim
+from .._files.destination import result_path
 from .._files.text import as_path
 from .._planning.plan import Plan
 from .._results.labelling import warn_of_failures
@@ -68,7 +69,7 @@ def simulate(
     else:
         plan, since = Plan(read_study(algorithm, given, stages=True, every=every, grid=False)), None
     keep_state = after is not None if keep_state is None else read_flag("keep_state", keep_state)
-    path = None if output is None else as_path("output", output)
+    path = None if output is None else result_path("output", output)
     if path and isinstance(after, str | os.PathLike) and path.resolve() == as_path("after", after).resolve():
         raise BadValue(f"after and output are both {path}; what follows the saved run needs a name of its own")
     run = compute_run(plan, since, keep_state, path, read_flag("overwrite", overwrite), progress)

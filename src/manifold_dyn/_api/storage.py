@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from .._errors import BadType, BadValue
+from .._files.destination import result_path
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result, store_id, write_result
 from .._files.packing import unpacked
 from .._files.text import as_path
@@ -31,7 +32,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset | Any:
 
     In a partial store, cells that are still to do are NaN and have status 3. A DataArray comes back as one.
     """
-    path = as_path("path", path)
+    path = result_path("path", path)
     result = open_result(path)
     if store_id(path):
         from .._sweeps.store import Store
@@ -69,7 +70,7 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
 
     This reads every chunk of a store, to check it.
     """
-    path = as_path("path", path)
+    path = result_path("path", path)
     result = open_result(path)
     counts = dict.fromkeys([*(code.name.lower() for code in Status), "damaged"], 0)
     if store_id(path):

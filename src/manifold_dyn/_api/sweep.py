@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import BadValue
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
-from .._files.destination import is_store
+from .._files.destination import is_store, result_path
 from .._files.formats import EAGER_BYTES, write_result
 from .._files.text import as_path
 from .._planning.chunks import chunk_shape, read_chunk_cells
@@ -63,7 +63,7 @@ def sweep(
     plan = Plan(read_study(algorithm, given, stages=stages, every=every, grid=True))
     overwrite, shard = read_flag("overwrite", overwrite), _read_shard(shard)
     chunk_cells = read_chunk_cells(chunk_cells)
-    path = None if output is None else as_path("output", output)
+    path = None if output is None else result_path("output", output)
     plan, reused = with_earlier(plan, reuse, path, overwrite)
     if path is not None and is_store(path):
         result, failed = fill_store(plan, path, chunk_shape(plan, chunk_cells), overwrite, shard, progress, reused)

@@ -12,10 +12,11 @@ from .._experiment.reading import read_study
 from .._model import draws
 from .._planning.limits import require_memory
 from .._planning.plan import Plan
+from .._process import require_xla
 from .._reduced.planar import Planar
 from .._results.checkpoints import UNFINISHED
 from .._results.claims import recorded_settings
-from .._results.state import pause_of, weights_in
+from .._results.state import read_state
 from .._status import TEACHING, Status, has_teacher
 from .._sweeps.allowance import host_memory
 from .._sweeps.devices import host_machine, numerics
@@ -39,7 +40,7 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
         (30, 30)
     """
     result = as_result("run", run)
-    kept = weights_in(pause_of(result, "run"))
+    kept = read_state(result, "run").weights
     if UNFINISHED in result.attrs:
         raise BadValue("the run has not finished, so it has no final weights; the same call again goes on with it")
     if np.isin(result["status"], (Status.DIVERGED, Status.FAILED)).any():
@@ -47,6 +48,7 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     if result.attrs["engine"] == "ambient":
         return kept[0]
 
+    require_xla()
     # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
     saved = recorded_settings(result)
     names = *model_specs(), *(TEACHING if has_teacher(saved) else ())

@@ -1,7 +1,7 @@
 """What a sweep needs of a compiled program, and the tracing that backends share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -38,6 +38,12 @@ class Backend(Protocol):
 
     name: ClassVar[str]
     tile: int  # cells that advance together; 0 if the layout decides
+
+    def running(self, program: Program) -> Self:
+        """Return a backend that shares this one's compiled code, but traces `program` for whatever it still lacks.
+
+        The two programs are equal, but a user's function in the earlier one may read a variable that has since changed.
+        """
 
     def begin(self, lanes: Lanes, cell: Cell, shared: Shared, active: Bool[np.ndarray, " cells"]) -> Any:
         """The carry at step 0."""

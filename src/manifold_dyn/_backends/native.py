@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import llvmlite.binding as binding
@@ -20,10 +20,10 @@ from jaxtyping import Bool, Int32
 from llvmlite import ir
 
 from .._integrate.lanes import Lanes
-from .._integrate.program import Values
+from .._integrate.program import Program, Values
 from .._integrate.stepper import Stepper
 from .._model.cell import Cell, Shared
-from .backend import Arrays, Target, trace
+from .backend import Arrays, Target, Traced, trace
 from .llvm import Emitter, Value, Vectors, element_type
 from .memo import Memo
 
@@ -55,10 +55,16 @@ class Native:
         def visit(cell: Cell, carry: Any, leg: Any) -> Any:
             return lanes.map(lambda cell, carry: program.visitor(cell, Shared(), carry, lanes)(carry, leg))(cell, carry)
 
-        self._begin = _Kernel(begin, (cell, jax.ShapeDtypeStruct((self.tile,), bool)), (), vectors)
-        self._visit = _Kernel(visit, cell, self._begin.recorded, vectors, alike=cell.ramp)
-        self._visit_unlike = cache(lambda: _Kernel(visit, cell, self._begin.recorded, vectors))
+        inputs, leg = (cell, jax.ShapeDtypeStruct((self.tile,), bool)), (jax.ShapeDtypeStruct((), np.int32),) * 2
+        self._begin = _Kernel(trace(begin, inputs, (), leg), inputs, (), vectors)
+        carry = self._begin.recorded
+        traced = trace(visit, cell, carry, leg)
+        self._visit = _Kernel(traced, cell, carry, vectors, alike=cell.ramp)
+        self._visit_unlike = cache(lambda: _Kernel(traced, cell, carry, vectors))
         self._program = program
+
+    def running(self, program: Program) -> Self:
+        return self  # nothing is left to trace
 
     def begin(self, lanes: Lanes, cell: Cell, shared: Shared, active: Bool[np.ndarray, " cells"]) -> Any:
         carry = jax.tree.map(lambda x: np.empty(len(active), x.dtype), self._begin.recorded)
@@ -82,13 +88,12 @@ class Native:
 
 
 class _Kernel:
-    """`function(fixed, carry, leg) -> (carry, recorded)` of one tile, run over all tiles and legs."""
+    """Runs the trace of a `function(fixed, carry, leg) -> (carry, recorded)` of one tile over all tiles and legs."""
 
-    def __init__(self, function: Callable[..., Any], fixed: Any, carry: Any, vectors: Vectors, alike: Any = ()) -> None:
+    def __init__(self, traced: Traced, fixed: Any, carry: Any, vectors: Vectors, alike: Any = ()) -> None:
         """`alike` is a part of `fixed` that has one value for all lanes of a tile."""
         self._alike = [any(x is y for y in jax.tree.leaves(alike)) for x in jax.tree.leaves(fixed)]
-        step, self._width = jax.ShapeDtypeStruct((), np.int32), vectors.width
-        self._traced = trace(function, fixed, carry, (step, step))
+        self._traced, self._width = traced, vectors.width
         self.recorded = self._traced.shapes[1]
         self._kinds = [[x.dtype for x in jax.tree.leaves(tree)] for tree in (fixed, carry, self.recorded)]
         if any(x.shape != (self._width,) for x in jax.tree.leaves(self._traced.shapes)):

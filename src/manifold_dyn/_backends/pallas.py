@@ -5,7 +5,7 @@ The kernel's body is the trace of the one time loop. Each tile looks at its own 
 
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +36,17 @@ class Pallas(Xla):
     def __init__(self, target: Target, program: Stepper) -> None:
         """Raises whatever stops a kernel from compiling for these devices."""
         super().__init__(target)
-        self._program, classes = program, program.cost.classes
+        classes = program.cost.classes
         self._roots = pallas.next_power_of_2(classes - 2) if classes else 0  # Triton has no other sizes
         if self._roots > _MOST_ROOTS:
             raise NotImplementedError(f"over {_MOST_ROOTS} roots")
         self.tile = int(np.clip(_WARP * _ENTRIES_A_THREAD // max(1, self._roots), 2, _SCALAR_TILE))
         self._warps = max(1, self.tile * self._roots // (_WARP * _ENTRIES_A_THREAD))
         self._try_to_compile(classes)
+
+    @property
+    def _program(self) -> Stepper:
+        return cast(Stepper, self.target.program)
 
     def _try_to_compile(self, classes: int) -> None:
         target, lanes = self.target, Lanes(self.tile)

@@ -2,9 +2,10 @@
 
 import itertools
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -14,9 +15,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Real
 
 from .._integrate.lanes import Lanes
-from .._integrate.program import Values
+from .._integrate.program import Program, Values
 from .._lapack import call_in_small_batches
 from .._model.cell import Cell, Shared
+from .._process import require_xla
 from .backend import Arrays, Target, trace
 
 Batched = Callable[[tuple[Any, ...], Shared, tuple[Any, ...]], Any]  # of what cells own, share, and are told
@@ -35,10 +37,17 @@ class Xla:
     tile = 0
 
     def __init__(self, target: Target) -> None:
+        require_xla()
         self.target = target
         self._options = _compiler_options(target)
         self._as_one = target.platform == "cpu" and target.program.cost.scalar and _makes_one_kernel()
         self._jitted: dict[tuple[str, Lanes], Any] = {}
+
+    def running(self, program: Program) -> Self:
+        require_xla()
+        backend = copy(self)
+        backend.target = self.target._replace(program=program)
+        return backend
 
     def begin(self, lanes: Lanes, cell: Cell, shared: Shared, active: Bool[np.ndarray, " cells"]) -> Any:
         return self._call(self.jitted("begin", lanes), (cell, active), shared, ())
@@ -49,24 +58,36 @@ class Xla:
         return self._call(self.jitted("advance", lanes), (cell, carry), shared, (marks,))
 
     def jitted(self, part: str, lanes: Lanes) -> Any:
-        """`begin` or `advance` as a `Batched` function, which can also be lowered."""
+        """Return `begin` or `advance` as a `Batched` function, which can also be lowered.
+
+        Its static argument `program` is the one to trace if the shapes are new.
+        """
         lanes = replace(lanes, pace=None) if part == "begin" else lanes
+
+        def run(own: Any, shared: Shared, told: Any, program: Program = self.target.program) -> Any:
+            return self.running(program)._on_all_devices(part, lanes)(own, shared, told)
+
         if (part, lanes) not in self._jitted:
-            run = self._begin_on_device(lanes) if part == "begin" else self._advance_on_device(lanes)
-            if self._as_one:
-                run = partial(_as_one_kernel, run)
-            elif self.target.devices[0].platform == "cpu":
-                run = partial(call_in_small_batches, run)
-            if len(devices := self.target.devices) > 1:
-                cells, everywhere = PartitionSpec("cells"), PartitionSpec()
-                specs = cells, cells if lanes.seeds else everywhere, everywhere
-                mesh = Mesh(np.array(devices), ("cells",))
-                run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=cells, check_vma=False)
-            self._jitted.setdefault((part, lanes), jax.jit(run, compiler_options=self._options))
+            jitted = jax.jit(run, static_argnames="program", compiler_options=self._options)
+            self._jitted.setdefault((part, lanes), jitted)
         return self._jitted[part, lanes]
 
-    def _call(self, function: Batched, *arguments: Any) -> Any:
-        results = jax.block_until_ready(function(*arguments))
+    def _on_all_devices(self, part: str, lanes: Lanes) -> Batched:
+        run = self._begin_on_device(lanes) if part == "begin" else self._advance_on_device(lanes)
+        devices = self.target.devices
+        if self._as_one:
+            run = partial(_as_one_kernel, run)
+        elif devices[0].platform == "cpu":
+            run = partial(call_in_small_batches, run)
+        if len(devices) == 1:
+            return run
+        cells, everywhere = PartitionSpec("cells"), PartitionSpec()
+        specs = cells, cells if lanes.seeds else everywhere, everywhere
+        mesh = Mesh(np.array(devices), ("cells",))
+        return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=cells, check_vma=False)
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        results = jax.block_until_ready(function(*arguments, program=self.target.program))
         return results[0] if self._as_one else results
 
     def _begin_on_device(self, lanes: Lanes) -> Batched:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import BadValue
 from .._experiment.keywords import TEXT_AXES, all_specs
-from .._files.destination import check_destination, staged
+from .._files.atomic import staged
+from .._files.destination import check_destination
 from .._settings import Compound
 
 if TYPE_CHECKING:

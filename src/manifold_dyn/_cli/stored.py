@@ -5,7 +5,8 @@ from typing import Any
 import click
 
 from .._errors import BadValue
-from .._files.destination import check_destination, staged
+from .._files.atomic import staged
+from .._files.destination import check_destination, result_path
 from . import pictures
 from .config import config_text
 from .options import flags
@@ -97,10 +98,9 @@ def status(path: str) -> None:
     """Say how far a store is, checking every chunk."""
     from .. import status as count
     from .._files.formats import open_result
-    from .._files.text import as_path
     from . import summaries
 
-    click.echo(summaries.of_checkpoint(open_result(as_path("RESULT", path))) or summaries.of_status(count(path)))
+    click.echo(summaries.of_checkpoint(open_result(result_path("RESULT", path))) or summaries.of_status(count(path)))
 
 
 @click.command()
@@ -109,9 +109,8 @@ def config(path: str) -> None:
     """Print the TOML file that reproduces a stored result."""
     from .. import settings_of
     from .._files.formats import open_result
-    from .._files.text import as_path
 
-    result = open_result(as_path("RESULT", path))
+    result = open_result(result_path("RESULT", path))
     kind = result.attrs.get("kind")
     if kind not in ("run", "sweep", "crosscheck") or {"optimizers", "schedules"} & result.attrs.keys():
         raise BadValue(f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords")

@@ -237,7 +237,7 @@ def of_doctor(report: xr.Dataset) -> str:
                 name,
                 verdict,
                 f"{row['error']:.1e}",
-                f"{row['tolerance']:.0e}",
+                f"{row['tolerance']:.1e}",
                 row["problem"] or f"{row['speed']:.2g}",
             ]
         )

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from .._errors import BadValue
-from .._files.destination import is_store, is_zarr
+from .._files.destination import is_store, is_zarr, result_path
 from .._files.text import as_path
 from .._sweeps.launchers import given_rank
 from . import kernel_cache, pictures, process
@@ -36,7 +36,7 @@ def sweep(algorithms: tuple[str, ...], dry_run: bool, shard: str | None, **given
     hosts = given.pop("coordinator"), given.pop("num_processes"), given.pop("process_id")
     settings, share = keywords(algorithms, given), _shard(shard)
     output, plot = settings.pop("output", None), settings.get("plot")
-    store = None if output is None else as_path("output", output)
+    store = None if output is None else result_path("output", output)
     store = store if is_store(store) else None
     if given_rank(*hosts) and (share is not None or store is None):
         raise BadValue("several hosts need an output ending in .zarr, which they share, and no --shard")

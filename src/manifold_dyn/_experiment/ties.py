@@ -11,7 +11,7 @@ import xarray as xr
 from .._errors import BadType, BadValue, unknown
 from .._formula import FUNCTIONS, WORDS, Tree, evaluate, names_in, parse, renamed
 from .._settings import Number
-from .._values import read_axis, short
+from .._values import from_text, read_axis, short
 
 MOST_VALUES = 50_000_000  # of one formula: they are held in memory, as a coordinate
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
@@ -19,14 +19,8 @@ ANY_NUMBER = Number("", -1e300, 1e300)
 
 
 def is_formula(value: object) -> bool:
-    """A number in quotes is none, but a slip."""
-    if not isinstance(value, str):
-        return False
-    try:
-        float(value)
-    except ValueError:
-        return True
-    return False
+    """Return True for a formula. A number written as text, such as '0.1', is not one."""
+    return isinstance(value, str) and isinstance(from_text(value), str)
 
 
 def read_name(kind: str, name: object, taken: Iterable[str]) -> str:

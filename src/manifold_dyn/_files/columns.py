@@ -41,7 +41,8 @@ def read_columns(text: str, name: str) -> Columns:
         header = [entry.text.lower() for entry in rows.pop(0)]
     for entry in (entry for row in rows[-1:] for entry in row if entry.text.lower() in ("total", "sum")):
         raise BadValue(f"{name}, line {entry.line}: a {entry.text!r} is no value; delete that line")
-    found = _of_a_row(rows[0], header, name) if len(rows) == 1 else _of_columns(rows, header, name)
+    is_one_row = len(rows) == 1 and not _COUNTS.intersection(header)
+    found = _of_a_row(rows[0], header, name) if is_one_row else _of_columns(rows, header, name)
     return Columns(_with_points(found.values, name), found.counts and _with_points(found.counts, name))
 
 
@@ -62,6 +63,7 @@ def _is_index(texts: Sequence[str]) -> bool:
 
 def _delimiter(lines: list[str], name: str) -> str:
     """A space stands for any white space."""
+    as_written = lines
     lines = [re.sub(r'"([^"])[^"]*"', r"\1.0", line).strip(" ").rstrip(",") for line in lines]  # quotes hide marks
 
     def is_of_numbers(line: str) -> bool:
@@ -73,6 +75,12 @@ def _delimiter(lines: list[str], name: str) -> str:
         if any(mark in line for line in body):
             return mark
     with_comma = [line for line in body if "," in line]
+    if not with_comma and all(len(line.split()) == 1 for line in body):
+        # The rows may have left a column empty, which only the header then shows.
+        for mark in "\t;,":
+            titles = _fields(as_written[first - 1].lower(), mark) if first else []
+            if len(titles) > 1 and (_VALUES | _COUNTS).intersection(titles):
+                return mark
     if all(re.search(r"\d +[-\d]", line) for line in with_comma):
         return " "
     if re.search(r",\S", header) or not all(re.fullmatch(r"[-+−]?\d+,\d+([eE][-+]?\d+)?", line) for line in with_comma):
@@ -120,9 +128,14 @@ def _of_columns(rows: list[list[Entry]], header: list[str], name: str) -> Column
         if any(not _is_numeric(row[0].text) for row in rows[1:]):
             break
         rows = rows[1:]  # a title with a number in it
+    if _COUNTS.intersection(header):  # rows may end before their count
+        width = max(width, len(header))
     padded = [row + [Entry(row[0].line, "")] * (width - len(row)) for row in rows]
     titles = [""] * (width - len(header)) + header if len(header) <= width else [""] * width
     columns = [(title, list(column)) for title, column in zip(titles, zip(*padded, strict=True), strict=False)]
+    for title, column in columns:
+        if title in (*_VALUES, *_COUNTS, "0") and not any(entry.text for entry in column):
+            raise BadValue(f"{name}, line {column[0].line}: the column {title!r} is empty; fill it in, or delete it")
     columns = [(title, column) for title, column in columns if any(entry.text for entry in column)]
     if len(columns) <= 1:
         values = columns[0][1] if columns else []

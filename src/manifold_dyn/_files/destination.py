@@ -1,56 +1,55 @@
-"""Where output goes: checked before the work, and put in place whole or not at all."""
+"""The paths of results and other outputs, and the checks that are made on them before any work."""
 
 import os
-import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 from .._errors import BadValue
+from .atomic import exists_already, link_target, recover
 from .text import as_path
 
 
+def result_path(name: str, value: object) -> Path:
+    """Read the argument `name` as the path of a result, and finish any replacement of it that was cut short."""
+    return recover(as_path(name, value))
+
+
 def is_store(path: Path | None) -> bool:
-    """By its name alone: it need not exist."""
+    """Return whether the path is named like a Zarr store. It need not exist."""
     return path is not None and path.suffix.lower() == ".zarr"
 
 
 def is_zarr(path: Path) -> bool:
+    """Return whether there is a Zarr store at the path."""
     return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
 
-def check_destination(target: object, endings: Sequence[str], overwrite: bool) -> Path:
-    path = as_path("output", target)
+def check_destination(given: object, endings: Sequence[str], overwrite: bool) -> Path:
+    """Return the path of an output, or refuse one that cannot or may not be written."""
+    path = result_path("output", given)
     if path.suffix.lower() not in endings:
         raise BadValue(f"cannot tell the format of {str(path)!r}: end the name with {', '.join(endings)}")
     try:
-        if not path.parent.is_dir():
-            raise BadValue(f"cannot write {path}: there is no folder {path.parent}")
+        target = link_target(path) if path.is_symlink() else path
+        if target.is_symlink():
+            raise BadValue(f"cannot write {path}: its symbolic links form a loop")
+        if not target.parent.is_dir():
+            raise BadValue(f"cannot write {path}: there is no folder {target.parent}")
         if path.is_dir() and not (is_store(path) and is_zarr(path)):
             raise BadValue(f"cannot write {path}: it is a folder that holds no result")
+        if path.exists() and not (path.is_dir() or path.is_file()):
+            raise BadValue(f"cannot write {path}: it is a device or a pipe, not a file")
         if path.exists() and not overwrite:
-            raise _taken(path)
-        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            raise exists_already(path)
+        with tempfile.TemporaryFile(dir=target.parent, buffering=0) as probe:
             probe.write(b"0")
-            probe.flush()
     except OSError as error:
         raise BadValue(f"cannot write {path}: {error.strerror}") from None
     return path
 
 
-def _taken(path: Path) -> BadValue:
-    return BadValue(f"{path} exists already; choose another name, or pass --overwrite (overwrite=True)")
-
-
-@contextmanager
-def staged(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A place to write a file or a folder, which takes the name `path` if the block ends well."""
-    with tempfile.TemporaryDirectory(prefix=".manifold-dyn-", dir=path.parent, ignore_cleanup_errors=True) as scratch:
-        draft = Path(scratch, path.name)
-        yield draft
-        if path.exists() and not overwrite:
-            raise _taken(path)
-        if overwrite and path.exists() and (path.is_dir() or draft.is_dir()):
-            shutil.move(path, Path(scratch, "replaced"))
-        os.replace(draft, path)
+def check_writable(path: Path, folder: Path) -> None:
+    """Refuse to go on with the store at `path` unless this process may write in `folder`."""
+    if not os.access(folder, os.W_OK):
+        raise BadValue(f"cannot write {path}, which is not finished: Permission denied in {folder}")

@@ -1,9 +1,7 @@
 """Whole results to and from Zarr, netCDF and CSV."""
 
 import json
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,54 +9,41 @@ import xarray as xr
 
 from .._errors import BadValue, cause_of
 from .._status import FORMAT_VERSION
-from .destination import check_destination, is_zarr, staged
+from .atomic import staged
+from .companion import companion, has_orphan, staged_table
+from .destination import check_destination, is_zarr
+from .netcdf import open_netcdf, write_netcdf
 from .packing import packed, unpacked
-from .table import companion, read_table, write_table
+from .table import read_table, write_table
+from .zarr_folder import open_zarr, write_zarr
 
 EAGER_BYTES = 1 << 28  # a larger result stays on disk
-ENDINGS = (".zarr", ".nc", ".csv")
+_WRITERS: dict[str, Callable[..., None]] = {".zarr": write_zarr, ".nc": write_netcdf, ".csv": write_table}
 STORE_ID = "store_id"  # the attribute of a store that a sweep fills chunk by chunk
 
 
 def check_result_destination(target: object, overwrite: bool) -> Path:
-    path = check_destination(target, ENDINGS, overwrite)
+    path = check_destination(target, list(_WRITERS), overwrite)
     if path.suffix.lower() == ".csv":
-        check_destination(companion(path), (".json",), overwrite)
+        check_destination(companion(path), (".json",), overwrite or has_orphan(path))
     return path
-
-
-@contextmanager
-def consolidating() -> Iterator[None]:
-    """xarray warns of a store without consolidated metadata, and zarr of writing one with it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield
 
 
 def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool, checked: bool = False) -> None:
     """`checked` reads it back first, and refuses what does not come back. Of a large result, all but its values."""
     ending = path.suffix.lower()
-    with staged(path, overwrite) as draft:
-        description = companion(draft)
+    stage = staged_table if ending == ".csv" else staged
+    with stage(path, overwrite) as draft:
         try:
             plain = packed(result)
             plain.attrs.pop(STORE_ID, None)
-            if ending == ".zarr":
-                with consolidating():
-                    plain.to_zarr(draft, zarr_format=3, consolidated=True)
-            elif ending == ".nc":
-                plain.to_netcdf(draft, engine="h5netcdf")
-            else:
-                write_table(plain, draft, description)
+            _WRITERS[ending](plain, draft)
             if checked:
                 _check_comes_back(result, draft)
         except (TypeError, ValueError, NotImplementedError) as error:
             if not checked:
                 raise
             raise BadValue(f"{path} cannot hold this result, and was not written: {cause_of(error)}") from error
-        if ending == ".csv":
-            with staged(companion(path), overwrite) as beside:
-                description.replace(beside)
 
 
 def _check_comes_back(result: Any, path: Path) -> None:
@@ -89,9 +74,11 @@ def open_result(path: Path) -> xr.Dataset:
         raise BadValue(f"{path} is not a result: expected a Zarr store, or a file ending in .nc or .csv")
     try:
         if path.is_dir():
-            result = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
+            result = open_zarr(path)
+        elif ending == ".csv":
+            result = read_table(path)
         else:
-            result = read_table(path) if ending == ".csv" else xr.open_dataset(path, engine="h5netcdf")
+            result = open_netcdf(path)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise BadValue(f"cannot read {path}: {error}") from None
     version = result.attrs.get("format_version")

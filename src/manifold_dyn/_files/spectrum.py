@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import BadValue
+from .._values import from_text
 from .columns import Entry, read_columns
 from .text import as_path, read_bytes, read_text
 
@@ -28,13 +29,15 @@ def read_spectrum(source: Any) -> dict[str, list]:
     if isinstance(source, Mapping):
         if set(source) != {"eigenvalues", "counts"}:
             raise BadValue(f"spectrum has the keys {list(source)}; a mapping needs 'eigenvalues' and 'counts'")
-        source, counts = source["eigenvalues"], source["counts"]
+        source, counts = from_text(source["eigenvalues"]), from_text(source["counts"])
     elif isinstance(source, str | os.PathLike):
         path = as_path("spectrum", source)
         name = f"spectrum file {path}"
         source, counts, lines = (
-            (_from_npy(path), None, None) if path.suffix.lower() == ".npy" else _from_text(path, name)
+            (_from_npy(path), None, None) if path.suffix.lower() == ".npy" else _from_text_file(path, name)
         )
+    else:
+        source = from_text(source)
 
     def place(index: int) -> str:
         return f"{name}, entry {index + 1}" if lines is None else f"{name}, line {lines[index]}"
@@ -104,7 +107,7 @@ def _from_npy(path: Path) -> np.ndarray:
         raise BadValue(f"spectrum file {path} is not a whole .npy array of numbers: {error}") from None
 
 
-def _from_text(path: Path, name: str) -> tuple[list[float], list[float] | None, list[int]]:
+def _from_text_file(path: Path, name: str) -> tuple[list[float], list[float] | None, list[int]]:
     """The values, their counts if it has any, and their lines."""
 
     def number(entry: Entry) -> float:

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxtyping import Int
 
 from .._errors import BadValue
+from .companion import companion, read_description
 from .text import read_text
 
 _SIX_DIGITS = 5.1e-6
@@ -23,16 +24,13 @@ _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,]\d{3})+([.,]\d+)?")
 _MOST_TITLES = 10  # lines above the header
 
 
-def companion(path: Path) -> Path:
-    return path.with_name(path.name + ".json")
-
-
 def _guarded(text: str) -> str:
     """Spreadsheets run text that starts like a formula."""
     return re.sub(r"^(?=['=+\-@\t\r])", "'", text)
 
 
-def write_table(result: xr.Dataset, table: Path, description: Path) -> None:
+def write_table(result: xr.Dataset, table: Path) -> None:
+    """Write the table, and its companion beside it."""
     rows = max((variable.dims for variable in result.data_vars.values() if variable.size), key=len, default=())
     sizes = {dim: result.sizes[dim] for dim in rows}
     fitting = {name: x for name, x in result.variables.items() if set(x.dims) <= set(rows) and name not in rows}
@@ -58,7 +56,7 @@ def write_table(result: xr.Dataset, table: Path, description: Path) -> None:
         for name, variable in result.variables.items()
     }
     content = {"attrs": result.attrs, "rows": sizes, "variables": variables}
-    description.write_text(json.dumps(content, default=as_json), encoding="utf-8")
+    companion(table).write_text(json.dumps(content, default=as_json), encoding="utf-8")
 
 
 def as_json(value: Any) -> Any:
@@ -68,10 +66,7 @@ def as_json(value: Any) -> Any:
 
 
 def read_table(path: Path) -> xr.Dataset:
-    description = companion(path)
-    if not description.exists():
-        raise BadValue(f"{path} needs {description.name} beside it, which holds its axes and settings")
-    content = json.loads(read_text(description))
+    content = read_description(path)
     sizes, stored = content["rows"], content["variables"]
     variables = {name: _described(entry) for name, entry in stored.items() if entry["values"] is not None}
     in_table = [name for name in stored if name not in variables]
@@ -80,7 +75,7 @@ def read_table(path: Path) -> xr.Dataset:
             read_text(path), [*sizes, *in_table], [name for name in stored if stored[name]["dtype"] == "object"]
         )
         if table.length != math.prod(sizes.values()):
-            raise BadValue(f"it has {table.length} rows, but {description.name} describes a grid of {sizes}")
+            raise BadValue(f"it has {table.length} rows, but {companion(path).name} describes a grid of {sizes}")
         order = table.order({dim: variables[dim].values if dim in stored else np.arange(n) for dim, n in sizes.items()})
         for name in in_table:
             dims, values = stored[name]["dims"], table.column(name, np.dtype(stored[name]["dtype"]))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.cell import Scalar
 from .._model.stages import STAGE_NAMES, STAGES
+from .program import Values, numbered
 
 Conditions = Callable[[PyTree], Bool[Array, " stages"]]  # in the order of STAGES
 
@@ -24,6 +25,11 @@ class Brackets(NamedTuple):
     time: Float[Array, " stages"]
     length: Float[Array, " stages"]
     state: PyTree  # at the start of the step, with a leading axis over stages
+
+    def named_state(self) -> Values:
+        """Return every array under the key that it has in a saved state."""
+        named = {"stages/found": self.found, "stages/time": self.time, "stages/length": self.length}
+        return named | numbered("stages/iterate", self.state)
 
 
 def _newly(found: Bool[Array, " stages"], holds: Bool[Array, " stages"]) -> Bool[Array, " stages"]:

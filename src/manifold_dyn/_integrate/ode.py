@@ -18,7 +18,7 @@ from .._model.targets import NO_TARGETS, Targets
 from .._status import DIVERGENCE_MASS, Status
 from . import crossings
 from .lanes import Lanes
-from .program import Cost, Probe, Values, with_status
+from .program import Cost, Probe, Values, numbered, with_status
 from .spells import Spells, Stretch, Watch
 
 # Default (rtol, atol) of a flow whose state is the entries of a matrix.
@@ -138,6 +138,14 @@ class OdeSolve:
 
     def weights(self, cell: Cell, shared: Shared, carry: _Carry) -> tuple[Array, ...]:
         return self.flow.weights(self.flow.prepare(cell, shared), carry.y)
+
+    def named_state(self, carry: _Carry) -> Values:
+        """Return every array of the carry under the key that it has in a saved state."""
+        named = numbered("iterate", carry.y) | {"status": carry.status}
+        for notes in carry.notes:
+            if notes is not None:
+                named |= notes.named_state()
+        return named
 
 
 class _Run:

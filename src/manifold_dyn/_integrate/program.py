@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int8, Real, Shaped
+from jaxtyping import Array, Bool, Int8, PyTree, Real, Shaped
 
 from .._model.cell import Cell, Shared
 from .._status import Status
@@ -69,6 +70,11 @@ class Probe(Protocol):
         """What it carries from one record to the next, at the start."""
 
     def bind(self, problem: Any, shared: Shared) -> Recorder: ...
+
+
+def numbered(prefix: str, tree: PyTree) -> Values:
+    """Return the leaves of a tree under the keys "prefix/0", "prefix/1" and so on, for a saved state."""
+    return {f"{prefix}/{index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
 
 
 def with_status(values: Values, status: Int8[Array, "..."]) -> Values:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._model.cell import Cell, Scalar
 from .._model.observables import Observables
 from .._model.targets import Targets
-from .program import Values
+from .program import Values, numbered
 
 Comparisons = Float[Array, " comparisons"]
 Flags = Bool[Array, " targets"]
@@ -44,6 +44,18 @@ class Spells(NamedTuple):
     has_turned: Flags  # true, after time 0
     first: Stretch  # this and the next with a leading axis over the targets
     last: Stretch
+
+    def named_state(self) -> Values:
+        """Return every array under the key that it has in a saved state."""
+        named = {"targets/held_at_start": self.held_at_0, "targets/became_true": self.has_turned}
+        readings = {"targets": self.now}
+        for prefix, stretch in (("targets/first", self.first), ("targets/last", self.last)):
+            named |= {f"{prefix}/time": stretch.time, f"{prefix}/length": stretch.length}
+            named |= numbered(f"{prefix}/iterate", stretch.state)
+            readings |= {f"{prefix}/start": stretch.start, f"{prefix}/end": stretch.end}
+        for prefix, reading in readings.items():
+            named |= {f"{prefix}/margins": reading.margins, f"{prefix}/slopes": reading.slopes}
+        return named
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .._model.targets import NO_TARGETS, Targets
 from .._status import Status
 from .dynamics import Dynamics, HasShortcuts, State
 from .lanes import Lanes, Pace, some
-from .program import Cost, Probe, Values, with_status
+from .program import Cost, Probe, Values, numbered, with_status
 from .watching import Flag, Spell, Stages, Tally, compares_alignment, judge_quickly, note_levels, note_turns
 
 # Steps between looks at a tile. Its many divisors let one comparison find any cycle of period 1 to 6.
@@ -50,6 +50,7 @@ class Stepper:
     stages: bool = False
     probe: Probe | None = None
     targets: Targets = NO_TARGETS
+    may_stand_still: bool = False  # the algorithm is a user's, which may have a warm-up of its own or skip updates
     discrete: ClassVar[bool] = True
 
     @property
@@ -98,6 +99,19 @@ class Stepper:
         dynamics: Any = self.dynamics
         return dynamics.weights(dynamics.prepare(cell, shared), carry.state)
 
+    def named_state(self, carry: _Carry) -> Values:
+        """Return every array of the carry under the key that it has in a saved state."""
+        state = carry.state
+        named = numbered("iterate", state.weights) | {"mass": state.mass}
+        named |= numbered("optimizer", state.memory) | numbered("compensation", state.lost)
+        if state.sample is not None:
+            named |= {"minibatch/loss": state.sample.loss, "minibatch/gradient": state.sample.gradient}
+            named |= numbered("minibatch/key", state.sample.key)
+        named |= {f"stages/{name}": step for name, step in carry.stages.items()}
+        for target, spell in zip(self.targets.each, carry.spells, strict=True):
+            named |= {f"targets/{target.name}/first": spell.first, f"targets/{target.name}/since": spell.since}
+        return named
+
 
 class _Loop:
     """A stepper at work on one cell of a tile."""
@@ -106,7 +120,7 @@ class _Loop:
         self._dynamics, self._targets, self._cell, self._lanes = stepper.dynamics, stepper.targets, cell, lanes
         self.problem = lanes.heavy(stepper.dynamics.prepare)(active, cell, shared)
         self._limit, self._seed = stepper.dynamics.mass_limit(self.problem), shared.seed
-        self._pace = lanes.pace or Pace(BURST, is_enough=False)
+        self._pace, self._may_stand_still = lanes.pace or Pace(BURST, is_enough=False), stepper.may_stand_still
 
     def minibatch(self, index: Step | int) -> Any:
         if not self._dynamics.form.batch:
@@ -231,11 +245,28 @@ class _Loop:
             spells = self.note_targets(carry.spells, index, carry.state)
         state = last.state._replace(mass=jnp.where(last.peak <= self._limit, last.state.mass, jnp.nan))
         if stages:
-            now, then, ok = self.observe(carry.state), self.observe(state), self.alive(state)
-            rise = self._lanes.heavy(partial(_rise, self._dynamics))(ok, self.problem, carry.state, state)
-            stages = note_turns(stages, index, now, then, rise, ok)
+            now = self.observe(carry.state)
+            stages = self._note_turns(stages, index, carry.state, now, state)
             stages = note_levels(stages, self._cell, index, now, self.alive(carry.state))
         return _Carry(state, stages, spells)
+
+    def _note_turns(self, stages: Stages, index: Step, state: State, now: Observables, following: State) -> Stages:
+        """Note what stops rising in update `index`, which takes `state`, observed as `now`, to `following`."""
+        counts, course = self.alive(following), self._dynamics.form.course
+        before, after = now, self.observe(following)
+        rise = self._lanes.heavy(partial(_rise, self._dynamics))(counts, self.problem, state, following)
+        if rise is not None:
+            before, after = jax.tree.map(jnp.zeros_like, rise), rise
+        # An update of rate 0 shows no turn, and a slowed one may be lost in rounding.
+        at_full_rate = []
+        if course is not None:
+            factor = course.factor(self._cell.ramp, index)
+            counts &= factor > 0
+            at_full_rate.append(factor >= 1)
+        if self._may_stand_still:
+            at_full_rate.append(_differs((before.a, before.b, before.c), (after.a, after.b, after.c)))
+        tie_counts = reduce(jnp.logical_and, at_full_rate) | (now.b == 0) if at_full_rate else None
+        return note_turns(stages, index, before, after, counts, tie_counts)
 
     def _step(self, index: Step, before: _Moving) -> _Moving:
         state, peak, tallies = before

@@ -20,13 +20,17 @@ _IN_DOUBT, _NOT_YET = -1.0, 1e6  # in the place of a count of steps within one b
 
 
 def note_turns(
-    stages: Stages, index: Step, now: Observables, then: Observables, rise: Observables | None, ok: Flag
+    stages: Stages, index: Step, before: Observables, after: Observables, counts: Flag, tie_counts: Flag | None
 ) -> Stages:
-    """What stops rising in the step from `index` to `index + 1`; `ok` says that it did not diverge."""
+    """Note the stages whose observable stops rising in update `index`, if that update `counts`.
+
+    Where `tie_counts` is false, an observable that stays as it was has not stopped: the update was too small to show.
+    """
     for stage in STAGES:
         if stage.level is None:
-            stops = stage.of(then) <= stage.of(now) if rise is None else stage.of(rise) <= 0
-            stages = _noted(stages, stage, index, stops & ok)
+            old, new = stage.of(before), stage.of(after)
+            stops = new <= old if tie_counts is None else (new < old) | (new == old) & tie_counts
+            stages = _noted(stages, stage, index, stops & counts)
     return stages
 
 

@@ -9,7 +9,7 @@ from .._errors import BadValue
 from .._tables import FAMILIES, Family
 
 # FAMILIES and Family: programs written for 0.1 import them from here.
-__all__ = ["FAMILIES", "Classes", "Eigenvalues", "Family", "arrange", "beside_a_spike", "classes_of", "power_law"]
+__all__ = ["FAMILIES", "Classes", "Eigenvalues", "Family", "beside_a_spike", "classes_of", "power_law"]
 
 Eigenvalues = tuple[Float[np.ndarray, " distinct"], Float[np.ndarray, " distinct"]]  # values, counts
 
@@ -25,11 +25,6 @@ class Classes(NamedTuple):
     eigenvalues: Float[np.ndarray, " classes"]
     counts: Float[np.ndarray, " classes"]
     strengths: Float[np.ndarray, " classes"]
-
-
-def arrange(eigenvalues: Eigenvalues, teacher: int | None) -> Eigenvalues:
-    """For a teacher of rank 1."""
-    return classes_of(eigenvalues, teacher)[:2]
 
 
 def classes_of(eigenvalues: Eigenvalues, teacher: int | None, rank: int = 1, exponent: float = 0) -> Classes:

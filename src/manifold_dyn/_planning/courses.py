@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import BadValue, cause_of
 from .._experiment.experiment import Experiment, Study
 from .._model.schedules import Course
+from .._process import require_xla
 from .._sweeps.devices import numerics
 from .digest import identity_of, is_arithmetic
 
@@ -21,6 +22,7 @@ def own_courses(study: Study) -> dict[Hashable, Any]:
     """Of the user's functions, by label."""
     if not (schedule := study.first.schedule) or not schedule.functions:
         return {}
+    require_xla()
     steps = int(study.values("steps").max())
     with numerics(study.first.numerics.dtype):
         return {label: _tried(label, function, steps) for label, function in schedule.functions}

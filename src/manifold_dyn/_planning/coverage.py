@@ -21,7 +21,7 @@ _NOT_ISOTROPIC = "a Gaussian start reduces only under the spiked covariance, who
 def smallest_reduction(shaped: Shaped) -> Reduction | str:
     """What `engine="reduced"` takes. It never folds minibatches, since stored settings name the engine."""
     experiment, form = shaped.experiment, shaped.form
-    if reason := Bound(experiment.recursion).lacks_rule:
+    if reason := Bound.of(experiment.recursion).lacks_rule:
         return reason
     if form.batch:
         return SufficientComponents(form)
@@ -69,7 +69,7 @@ def _compressed(form: Form) -> Compressed | str:
 
 def _folded(shaped: Shaped) -> Folded | str:
     form, recursion = shaped.form, shaped.experiment.recursion
-    if reason := Bound(recursion).lacks_rule:
+    if reason := Bound.of(recursion).lacks_rule:
         return reason
     if not form.batch or form.init != "gaussian":
         return "it is for minibatches from a Gaussian start; give batch, m and init='gaussian'"
@@ -85,7 +85,7 @@ def _folded(shaped: Shaped) -> Folded | str:
 
 def _on_roots(shaped: Shaped) -> Reduction | str:
     experiment, form = shaped.experiment, replace(shaped.form, d=0, m=0, rank=0)
-    dense = isinstance(experiment.algorithm, Flow) or Bound(experiment.recursion).traits.needs_blocks
+    dense = isinstance(experiment.algorithm, Flow) or Bound.of(experiment.recursion).traits.needs_blocks
     if isinstance(experiment.covariance, Spiked) and experiment.covariance.overlap:
         return Tilted(form, dense)
     if form.perturbs and dense and form.strengths:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._ambient.optimizer import EXTRA_ARGUMENTS, Objective, fresh_memory, propose
-from .._backends.backend import trace
+from .._backends.backend import Traced, trace
 from .._errors import BadValue, cause_of
 from .._experiment.experiment import Experiment
 from .._experiment.parts import Steps
@@ -27,7 +27,7 @@ from .._sweeps.devices import numerics
 from ..algorithms import Algorithm
 from ..algorithms._bound import Bound
 from ..algorithms._named import BUILT_IN
-from .digest import UNKNOWN, identity_of, is_arithmetic
+from .digest import UNKNOWN, digest_of, identity_of, is_arithmetic
 from .shaping import Shaped
 
 
@@ -48,7 +48,11 @@ def for_matrix(algorithm: Algorithm, shaped: Shaped) -> Bound:
         except Exception as error:
             failures.setdefault(plain_eta, error)
         else:
-            way = replace(way, reads_eta=form.course is None or _reads_eta(way, form, shaped.experiment))
+            update = _trace_update(way, form, shaped.experiment)
+            # Some optimizers take their rate from their state, where they put it at the start.
+            reads_eta = form.course is None or update.used[0]
+            # The identity comes from the first update, where two counters of equal value look alike.
+            way = replace(way, reads_eta=reads_eta, key=(way.key, tuple(update.used), digest_of(update.jaxpr)))
             return shaped.examined.setdefault((bound, form, plain_eta), way)
     raise _refusal(shaped, f"optimizer cannot train one {form.d}×{form.m} matrix", failures[eta]) from failures[eta]
 
@@ -66,10 +70,13 @@ def for_reduction(algorithm: Algorithm, shaped: Shaped, reduction: Reduction) ->
     return shaped.examined[bound, reduction]
 
 
-def for_forecast(reduction: Reduction, bound: Bound, shaped: Shaped) -> None:
+def for_forecast(reduction: Reduction, bound: Bound, shaped: Shaped) -> Bound:
+    """Return the rule with an identity that covers its derivative too, which the forecast of a departure takes."""
+    if _is_ours(bound.algorithm):
+        return bound
     dynamics = Linearised(Reduced(bound, replace(reduction, form=replace(reduction.form, course=None))))
-    if _is_ours(bound.algorithm) or (bound, dynamics) in shaped.examined:
-        return
+    if known := shaped.examined.get(key := (bound.algorithm, dynamics)):
+        return known
 
     def step(cell: Cell, column: Any) -> Any:
         shared = Shared(Spectrum(column, column) if shaped.form.classes else None)
@@ -77,9 +84,10 @@ def for_forecast(reduction: Reduction, bound: Bound, shaped: Shaped) -> None:
         return dynamics.step(problem, dynamics.start(problem, shared, None), None, jnp.int32(0))
 
     try:
-        shaped.examined[bound, dynamics] = _identified(bound, shaped.experiment, step, (shaped.form.classes,))
+        found = _identified(bound, shaped.experiment, step, (shaped.form.classes,))
     except Exception as error:
         raise _refusal(shaped, "rule cannot be differentiated on a 2×2 block, which departure needs", error) from error
+    return shaped.examined.setdefault(key, replace(bound, key=found.key, identity=found.identity))
 
 
 def matrices_kept(algorithm: Algorithm, shaped: Shaped) -> int | None:
@@ -115,8 +123,8 @@ def _blank_cell(experiment: Experiment) -> Cell:
     return jax.tree.map(lambda _: jax.ShapeDtypeStruct((), experiment.numerics.dtype), cell)
 
 
-def _reads_eta(bound: Bound, form: Form, experiment: Experiment) -> bool:
-    """Some optimizers take their rate from their state, where they put it at the start."""
+def _trace_update(bound: Bound, form: Form, experiment: Experiment) -> Traced:
+    """Trace one update of the full matrix from any state of the optimizer. Its first input is η."""
     cell, w = _blank_cell(experiment), jax.ShapeDtypeStruct((form.d, form.m), experiment.numerics.dtype)
 
     def update(eta: Scalar, cell: Cell, w: Matrix, memory: Any) -> Any:
@@ -124,7 +132,7 @@ def _reads_eta(bound: Bound, form: Form, experiment: Experiment) -> bool:
 
     with numerics(experiment.numerics.dtype):
         memory = jax.eval_shape(lambda cell, w: fresh_memory(bound, cell, form, w), cell, w)
-        return trace(update, cell.eta, cell, w, memory).used[0]
+        return trace(update, cell.eta, cell, w, memory)
 
 
 def _identified(bound: Bound, experiment: Experiment, step: Callable[..., Any], shape: tuple[int, ...]) -> Bound:
@@ -135,8 +143,11 @@ def _identified(bound: Bound, experiment: Experiment, step: Callable[..., Any], 
         )
         identity = identity_of(traced)
     weights, memory = (sum(leaf.size for leaf in jax.tree.leaves(part)) for part in after[:2])
+    # A digest does not tell what an effect, such as a debug callback, calls.
+    is_known = bound.algorithm._is_known_by_trace and not traced.effects
     return replace(
         bound,
+        key=jax.tree.structure(after) if is_known else bound.algorithm,
         identity=identity,
         is_arithmetic=is_arithmetic(traced),
         calls_out=identity.startswith(UNKNOWN),

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from .._integrate.lanes import Lanes
-from .._integrate.program import Cost, Values, with_status
+from .._integrate.program import Cost, Values, numbered, with_status
 from .._integrate.spells import Spells, Stretch, Watch
 from .._model.cell import Cell, Number, Scalar, Shared
 from .._model.observables import Observables
@@ -82,6 +82,10 @@ class SpectralFlow:
 
     def weights(self, cell: Cell, shared: Shared, carry: _Carry) -> Weights:
         return carry.roots
+
+    def named_state(self, carry: _Carry) -> Values:
+        """Return every array of the carry under the key that it has in a saved state."""
+        return numbered("iterate", carry.roots) | {"active": carry.active}
 
     def pieces(self, cell: Cell) -> tuple[Float[Array, " pieces"], Int32[Array, "pieces 3"]]:
         """When each piece starts, and its regimes. The last piece repeats to fill the table."""

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import BadValue
-from .._files.destination import staged
-from .._files.formats import consolidating
+from .._files.atomic import staged
+from .._files.zarr_folder import write_zarr
 from .._planning.plan import Plan
 from .._status import Status
 from .._sweeps.grid import Block
@@ -36,6 +36,7 @@ class Checkpoints:
         """`begun` is what the store holds of this run."""
         self._plan, self._path, self._overwrite, self._begun = plan, path, overwrite, begun
         self._id = None if begun is None else begun.attrs[UNFINISHED]
+        self._state_attrs = None if begun is None else begun[STATE].attrs
         self._due, self._written = time.monotonic() + _SECONDS, 0
 
     @property
@@ -58,11 +59,12 @@ class Checkpoints:
             return
         arrays = {name: x[0] if self._plan.variables[name].record else x[0, 0] for name, x in reached.values.items()}
         arrays["diverged"] = arrays["status"] == int(Status.DIVERGED)
-        if self._id is None:
-            self._create(label(self._plan, "run", arrays).assign({STATE: state(reached)}))
+        saved = state(reached)
+        if saved.attrs != self._state_attrs:  # there is no store yet, or its state has another layout
+            self._create(label(self._plan, "run", arrays).assign({STATE: saved}))
             started = time.monotonic()  # that paid for imports and a compilation too
         else:
-            self._update(arrays, slice(self._written, reached.records), state(reached))
+            self._update(arrays, slice(self._written, reached.records), saved)
         now = time.monotonic()
         self._due, self._written = now + max(_SECONDS, (now - started) / _SHARE), reached.records
 
@@ -85,9 +87,11 @@ class Checkpoints:
 
         encoding = {name: {"chunks": chunks(x), "compressors": Crc32cCodec()} for name, x in run.items() if x.ndim}
         run.attrs[UNFINISHED] = uuid.uuid4().hex
-        with staged(self._path, self._overwrite) as draft, consolidating():
-            run.to_zarr(draft, zarr_format=3, consolidated=True, encoding=encoding)
-        self._id = run.attrs[UNFINISHED]
+        if self.has_store:
+            self.check_is_ours()
+        with staged(self._path, self._overwrite or self.has_store) as draft:
+            write_zarr(run, draft, encoding)
+        self._id, self._state_attrs = run.attrs[UNFINISHED], run[STATE].attrs
 
     def _update(self, arrays: Arrays, new: slice, state: xr.Variable) -> None:
         import zarr

@@ -1,7 +1,6 @@
 """A sweep into a store: filling what is missing."""
 
 import math
-import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import BadValue
-from .._files.destination import is_store, is_zarr
+from .._files.destination import check_writable, is_store, is_zarr
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result
-from .._files.text import as_path
 from .._planning.chunks import check_chunks
 from .._planning.plan import Plan
 from .._sweeps.grid import Block, block_shape
@@ -24,9 +22,8 @@ from .reuse import Reuse
 from .sameness import ADVICE, check_same_sweep
 
 
-def check_output(plan: Plan, output: object, overwrite: bool) -> None:
+def check_output(plan: Plan, path: Path | None, overwrite: bool) -> None:
     """Make the refusals that need no computing, and write nothing."""
-    path = None if output is None else as_path("output", output)
     if not is_store(path):
         plan.check_fits_in_memory()
     if path is not None and is_store(path) and is_zarr(path) and not overwrite:
@@ -64,8 +61,6 @@ def fill_store(
             if overwrite or not is_zarr(path):  # else another process has just made it
                 raise
     found = check_same_sweep(path, wanted)
-    if not os.access(path, os.W_OK):
-        raise BadValue(f"cannot write {path}: Permission denied")
     store = Store(path, writable=True)
     if missing := [name for name in plan.variables if name not in found]:
         raise BadValue(f"{path} is damaged: it has lost its variable {missing[0]!r}; {ADVICE}")
@@ -82,6 +77,10 @@ def fill_store(
             array[block] = arrays[name]
 
     own, failed = missing_blocks(store, share, keep), 0
+    if own or list(work_order(store, share, own)):  # a finished store may be read-only
+        check_writable(path, path)
+    for block in filter(store.is_written, own):
+        store.discard(block)
     bar = progress_bar(sum(math.prod(block_shape(block)) for block in own), progress)
     with plan.runner(bar, reuse.fill if reuse else None) as runner:
         for block, arrays in runner.stream(work_order(store, share, own)):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._compat.stages_0_2 import is_early
 from .._errors import BadType, BadValue
 from .._experiment.keywords import number_spec
 from .._experiment.parts import TIMES
@@ -24,20 +25,20 @@ from .claims import recorded_settings
 from .identity import Attrs, digests_of, release_differences
 from .labelling import frame
 from .sameness import differences
-from .state import Keeper, pause_of
+from .state import Keeper, read_state
 
 
 def plan_after(
     run: xr.Dataset, algorithm: object, settings: Mapping[str, Any], every: int | None
 ) -> tuple[Plan, Pause | None]:
     """With the state to go on from; None if the run has to begin again."""
-    pause, saved = pause_of(run, "after"), recorded_settings(run)
+    state, saved = read_state(run, "after"), recorded_settings(run)
     given = {name: value for name, value in settings.items() if value is not None}
     clock = "steps" if "steps" in saved else "times"
     if clock not in given:
         raise BadType(f"missing {clock}: {'how many more to take' if clock == 'steps' else 'the later ones to record'}")
     if clock == "steps":
-        first = int(pause.position)
+        first = int(state.position)
         saved = _pinned(saved, run) | {"steps": first + read_number("steps", given.pop("steps"), number_spec("steps"))}
     else:
         times = np.atleast_1d(read_numbers("times", given.pop("times"), TIMES)).tolist()
@@ -45,6 +46,8 @@ def plan_after(
             raise BadValue(f"times begins at {first:g}, but the saved run has reached {saved['times'][-1]:g}")
         saved["times"] = saved["times"][: -1 if first == saved["times"][-1] else None] + times
     merged: dict[str, Any] = {"reduction": AS_FIRST_RELEASED} | saved | given
+    if given.get("targets") == saved.get("targets"):  # in the saved order, which is that of a flow's state
+        merged["targets"] = saved.get("targets")
     saved_algorithm, saved_every = merged.pop("algorithm"), merged.pop("every", None)
     algorithm, every = saved_algorithm if algorithm is None else algorithm, saved_every if every is None else every
     study = read_study(algorithm, merged, stages=True, every=every, grid=False)
@@ -54,11 +57,13 @@ def plan_after(
         raise BadValue(f"after goes on with the same run, but {'; '.join(changed)}")
     warn_unless_known(plan, run.attrs, wanted.attrs, "the saved run")
     _warn_of_a_standstill(plan)
-    if Keeper(plan).fits(pause):
+    if is_early(run.attrs, state.arrays.get("stages/t1", np.asarray(-1))):
+        return plan, None
+    if pause := Keeper(plan).pause_at(state):
         return plan, pause
     # The unbroken run is compensated from its first step. What was saved is then short, and is computed again.
     if needs_compensation(plan.dtype, plan.groups[0].job.marks[-1]) and not needs_compensation(
-        plan.dtype, int(pause.position)
+        plan.dtype, int(state.position)
     ):
         return plan, None
     raise BadValue("the state of after does not fit its own settings; it was edited, or made by another optimizer")

@@ -1,11 +1,14 @@
 """Computing one run: from its start or from a saved state, in memory or into a file."""
 
+import warnings
 from pathlib import Path
 
 import xarray as xr
 
+from .._compat.stages_0_2 import EARLY_STAGES, is_early
 from .._errors import BadValue
-from .._files.destination import is_store, is_zarr
+from .._files.atomic import link_target
+from .._files.destination import check_writable, is_store, is_zarr
 from .._files.formats import check_result_destination, open_result, write_result
 from .._planning.plan import Plan
 from .._sweeps.pauses import Pause, Pauses, Reached
@@ -15,7 +18,7 @@ from .events import events_of
 from .labelling import frame, label
 from .sameness import ADVICE, as_begun, difference, differences
 from .sequel import warn_unless_known
-from .state import STATE, Keeper, pause_of
+from .state import STATE, Keeper, read_state
 
 
 def compute_run(
@@ -27,11 +30,17 @@ def compute_run(
     if stored is not None and UNFINISHED not in stored.attrs:
         if keep_state and STATE not in stored:
             raise BadValue(f"{path} holds this run without its state; {ADVICE}")
+        if "t1" in stored and is_early(stored.attrs, stored["t1"].values):
+            warnings.warn(f"{path} is returned as it is, but {EARLY_STAGES}; {ADVICE}", RuntimeWarning, stacklevel=3)
         return stored.load()
-    if stored is not None:
-        since = pause_of(stored, str(path))
-        if not keeper.fits(since):
+    if path and stored is not None:
+        for folder in (path, link_target(path).parent):  # for the checkpoints, and for the finished run
+            check_writable(path, folder)
+        saved = read_state(stored, str(path))
+        if (since := keeper.pause_at(saved)) is None:
             raise BadValue(f"{path} has a checkpoint that does not fit this run; {ADVICE}")
+        if is_early(stored.attrs, saved.arrays["stages/t1"]):
+            since = None  # so the run begins again
     elif path:
         check_result_destination(path, overwrite)
     if path and is_store(path) and plan.study.first.record_dim == "step":

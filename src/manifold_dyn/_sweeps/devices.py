@@ -1,9 +1,8 @@
 """What this process can compute on, and how cells are laid out on it."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from .._errors import NoDevice
 from .._integrate.lanes import Lanes
 from .._integrate.program import Cost
+from .._process import pinned_jax_options
 from .allowance import host_cores, host_memory
 
 _ACCELERATOR_SPEED = 100  # a guess at one busy device against one CPU core
@@ -76,27 +76,9 @@ def numerics(dtype: str, machine: Machine | None = None) -> Iterator[None]:
     with (
         jax.default_device(machine.devices[0]) if machine else nullcontext(),
         jax.enable_x64(dtype == "float64"),
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.threefry_partitionable(True),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
+        pinned_jax_options(),
     ):
         yield
-
-
-def single_threaded_lapack() -> AbstractContextManager[Any]:
-    """Its own threads would compete with ours and XLA's, and their number would change the rounding."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (JAX borrows SciPy's LAPACK, which must be loaded to be limited)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def tile_bytes(cost: Cost, lanes: Lanes, dtype: str) -> int:

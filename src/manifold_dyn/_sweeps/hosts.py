@@ -38,12 +38,10 @@ def missing_blocks(store: "Store", share: Share, done: Callable[[Block, Arrays],
     """This process's own chunks that are still to do, damaged ones included. `done` is handed each of the others."""
     missing = []
     for block in store.blocks[share.own :: share.total]:
-        if store.is_written(block):
-            if (arrays := store.read_intact(block)) is not None:
-                done(block, arrays)
-                continue
-            store.discard(block)
-        missing.append(block)
+        if store.is_written(block) and (arrays := store.read_intact(block)) is not None:
+            done(block, arrays)
+        else:
+            missing.append(block)
     return missing
 
 

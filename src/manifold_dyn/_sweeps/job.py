@@ -52,7 +52,7 @@ class Job:
         if where not in self._backends:
             with numerics(self.dtype, machine):
                 target = Target(self.program, jax.tree.map(lambda x: x.dtype, self.cell({}, ())), self.dtype, *where)
-                self._backends[where] = backend_for(target)
+                self._backends[where] = backend_for(target).running(self.program)
         return self._backends[where]
 
     def on(self, machine: Machine) -> Sizing:
@@ -94,7 +94,7 @@ class Job:
         lane, position = 0 if isinstance(picked, slice) else int(picked[0]), since.position if since else 0
         with numerics(self.dtype, machine):
             carry = backend.begin(layout.lanes, cell, shared, active)
-            carry = restored(carry, lane, since.state) if since else carry
+            carry = restored(carry, lane, since.leaves) if since else carry
         done = int(np.searchsorted(self.marks, position))
         if position:
             yield [], position / self.marks[-1]

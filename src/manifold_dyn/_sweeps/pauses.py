@@ -11,7 +11,7 @@ from .._backends.backend import Arrays
 
 class Pause(NamedTuple):
     position: float  # a step, or a flow's time
-    state: Arrays  # each array of the carry, by its path
+    leaves: list[np.ndarray]  # of one cell's carry
 
 
 class Reached(NamedTuple):
@@ -29,26 +29,22 @@ class Pauses(NamedTuple):
     reached: Callable[[Reached], None]
 
 
-def by_path(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
 def as_plain(leaf: Any) -> Any:
     """A random key as its numbers."""
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
-def taken(carry: Any, lane: int, shapes: dict[str, Any]) -> Arrays:
-    """In these shapes, which lack what a backend has padded."""
-    return {
-        path: np.array(np.asarray(as_plain(leaf))[_place(lane, shapes[path].shape)])
-        for path, leaf in by_path(carry).items()
-    }
+def taken(carry: Any, lane: int, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    """Copy the leaves of one lane out of a batch's carry, in these shapes, which lack what a backend has padded."""
+    pairs = zip(jax.tree.leaves(carry), shapes, strict=True)
+    return [np.array(np.asarray(as_plain(leaf))[_place(lane, shape)]) for leaf, shape in pairs]
 
 
-def restored(fresh: Any, lane: int, state: Arrays) -> Any:
-    def put(path: Any, leaf: Any) -> Any:
-        array, saved = np.array(as_plain(leaf)), state[jax.tree_util.keystr(path)]
+def restored(fresh: Any, lane: int, leaves: list[np.ndarray]) -> Any:
+    """Return a batch's carry with these leaves in one of its lanes."""
+
+    def put(leaf: Any, saved: np.ndarray) -> Any:
+        array = np.array(as_plain(leaf))
         array[_place(lane, saved.shape)] = saved
         return (
             jax.random.wrap_key_data(jax.numpy.asarray(array), impl=jax.random.key_impl(leaf))
@@ -56,7 +52,7 @@ def restored(fresh: Any, lane: int, state: Arrays) -> Any:
             else array
         )
 
-    return jax.tree.map_with_path(put, fresh)
+    return jax.tree.map(put, fresh, jax.tree.unflatten(jax.tree.structure(fresh), leaves))
 
 
 def _place(lane: int, shape: tuple[int, ...]) -> tuple[int | slice, ...]:

@@ -16,8 +16,9 @@ from tqdm import tqdm
 
 from .._integrate.lanes import Lanes
 from .._points import point_of
+from .._process import pinned_jax_options, single_threaded_blas
 from .._status import Status, flag_attrs
-from .devices import Machine, single_threaded_lapack, tile_bytes
+from .devices import Machine, tile_bytes
 from .grid import Block, Grid, Group, block_shape
 from .job import Arrays
 from .layout import Layout
@@ -95,7 +96,7 @@ class Runner:
     def __enter__(self) -> "Runner":
         self._pool = ThreadPoolExecutor(self._workers, thread_name_prefix="manifold-dyn")
         if self._uses_lapack and self._machine.platform == "cpu":
-            self._exit.enter_context(single_threaded_lapack())
+            self._exit.enter_context(single_threaded_blas())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -158,11 +159,12 @@ class Runner:
             for name, array in whole.items()
         }
         written: set[str] = set()
-        for names, progress in group.job.run(varying, into, layout, self._machine, pauses):
-            if self._cancelled.is_set():
-                return
-            written.update(names)
-            self._report(count * progress * group.share)
+        with pinned_jax_options():  # also between the calls, where values are copied from the device
+            for names, progress in group.job.run(varying, into, layout, self._machine, pauses):
+                if self._cancelled.is_set():
+                    return
+                written.update(names)
+                self._report(count * progress * group.share)
         for name in () if is_stretch else written:
             whole[name][target] = into[name]
 

@@ -18,8 +18,9 @@ import xarray as xr
 import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec
 
-from .._files.destination import staged
-from .._files.formats import STORE_ID, consolidating, store_id
+from .._files.atomic import staged
+from .._files.formats import STORE_ID, store_id
+from .._files.zarr_folder import consolidate, write_zarr
 from .._status import count_status
 from .grid import Block, block_shape, blocks
 from .job import Arrays
@@ -41,10 +42,9 @@ def create_store(
     """An empty store with the coordinates and attributes of `frame`."""
     shape = tuple(frame.sizes[dim] for dim in axes)
     extra = " ".join(str(name) for name in frame.coords if name not in frame.dims)
-    with staged(path, overwrite) as draft, consolidating():
-        frame = frame.assign_attrs({STORE_ID: uuid.uuid4().hex})
-        frame.to_zarr(draft, zarr_format=3, consolidated=False)
-        group = zarr.open_group(draft, mode="r+")
+    with staged(path, overwrite) as draft:
+        write_zarr(frame.assign_attrs({STORE_ID: uuid.uuid4().hex}), draft)
+        group = zarr.open_group(draft, mode="r+", use_consolidated=False)
         for name, variable in variables.items():
             group.create_array(
                 name,
@@ -58,7 +58,7 @@ def create_store(
                 serializer=BytesCodec(),
                 compressors=Crc32cCodec(),
             )
-        zarr.consolidate_metadata(draft)
+        consolidate(draft)
 
 
 class Store:

@@ -40,6 +40,7 @@ class Algorithm(Settings):
     name: ClassVar[str] = ""
     equivariant: ClassVar[bool] = False
     _title: ClassVar[str] = ""
+    _is_known_by_trace: ClassVar[bool] = False  # it has no hook that the trace of one step would leave out
 
     def optimizer(self, eta: Number) -> GradientTransformation:
         """The optax form, which trains the full matrix."""

@@ -1,7 +1,7 @@
 """An algorithm in the form that the two engines take."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 class Bound:
     """Part of the key of a compiled program, so it holds all that shapes one and nothing that is traced."""
 
-    algorithm: Algorithm
+    algorithm: Algorithm = field(compare=False)
+    # What is compared in its place: the algorithm itself, or the structure of its memory if `identity` tells the rest.
+    # Then an optimizer that a loop builds anew for each call compiles only once.
+    key: Hashable
     extra_arguments: tuple[str, ...] = EXTRA_ARGUMENTS[0]
     plain_eta: float | None = None  # for an optimizer that cannot be built from a traced η
     reads_eta: bool = True  # found only under a schedule
@@ -38,12 +41,18 @@ class Bound:
     @classmethod
     def of(cls, algorithm: Algorithm) -> Self:
         defaults = {name: specs_of(algorithm)[name].default for name in traced_names(algorithm)}
-        return cls(with_values(algorithm, defaults))
+        at_defaults = with_values(algorithm, defaults)
+        return cls(at_defaults, key=at_defaults)
 
     @property
     def traits(self) -> Traits:
         traits = self.algorithm._traits()._replace(is_arithmetic=self.is_arithmetic, calls_out=self.calls_out)
         return traits if self.memory is None else traits._replace(memory=self.memory)
+
+    @property
+    def is_users(self) -> bool:
+        """Return whether this is a user's code, which alone is traced for an identity."""
+        return bool(self.identity)
 
     @property
     def equivariant(self) -> bool:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class FromOptax(Algorithm):
     """Nothing is known of it, so it is assumed to depend on the basis."""
 
+    _is_known_by_trace = True
+
     source: GradientTransformation | Callable[[Number], GradientTransformation]
 
     def optimizer(self, eta: Number) -> GradientTransformation:

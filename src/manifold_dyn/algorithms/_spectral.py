@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._errors import BadType, BadValue, cause_of
+from .._process import pinned_jax_options, require_xla
 from .._traits import Traits
 from ._algorithm import Algorithm, setting
 from ._parts import Momentum, momentum_setting, nesterov_option, scaled
@@ -100,24 +101,45 @@ def spectral(
         >>> md.sweep(soft, d=1e9, lam=10, eta=1e-3, tau=[0.01, 0.1], steps=100).a.dims
         ('tau',)
     """
-    own = _own_numbers(function, defaults)
-    _try(function, own)
+    from .._values import from_text
+
+    own = _own_numbers(function, {key: from_text(value) for key, value in defaults.items()})
+    momentum = from_text(momentum)
+    require_xla()
+    with pinned_jax_options():
+        _try(function, own)
+    if momentum is None and nesterov is not None:
+        raise BadValue("nesterov does not apply without a momentum")
+    if momentum is not None and not (_is_number(momentum) and 0 <= momentum < 1):
+        raise BadValue(f"momentum={momentum!r} must be one number from 0 to below 1; sweep it as a keyword")
+    return _from_function(function, own, momentum, {} if nesterov is None else {"nesterov": nesterov})
+
+
+def _from_function(
+    function: Callable[..., Any], own: dict[str, float], momentum: float | None, values: dict[str, Any]
+) -> Algorithm:
+    """Make the class whose settings are the function's parameters, and return its instance with these values."""
     fields = {key: setting(f"{key} of your function.", -_ANY, _ANY, default=value) for key, value in own.items()}
     if momentum is not None:
-        if not (_is_number(momentum) and 0 <= momentum < 1):
-            raise BadValue(f"momentum={momentum!r} must be one number from 0 to below 1; sweep it as a keyword")
         fields |= {"momentum": momentum_setting(float(momentum)), "nesterov": nesterov_option()}
-    elif nesterov is not None:
-        raise BadValue("nesterov does not apply without a momentum")
 
     def singular_values(self: Algorithm, sigma: Float[Array, "*values"], norm: Number) -> Number:
         return function(sigma, norm, **{key: getattr(self, key) for key in own})
 
+    def pickled(self: Algorithm) -> tuple[Any, ...]:
+        """Have pickle make the class again, since it cannot import it."""
+        return _from_function, (function, own, momentum, vars(self))
+
     name = getattr(function, "__name__", "").strip("_")
-    members = {"_singular_values": singular_values, "_has_momentum": momentum is not None}
-    members |= {"name": name if name.isidentifier() and len(name) < 50 else "spectral"}
+    members = {
+        "name": name if name.isidentifier() and len(name) < 50 else "spectral",
+        "_has_momentum": momentum is not None,
+        "_is_known_by_trace": True,
+        "_singular_values": singular_values,
+        "__reduce__": pickled,
+    }
     kind = type("spectral", (SpectralRule,), {"__annotations__": dict.fromkeys(fields, float)} | fields | members)
-    return kind() if nesterov is None else kind(nesterov=nesterov)
+    return kind(**values)
 
 
 def _is_number(value: object) -> bool:

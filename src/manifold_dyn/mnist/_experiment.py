@@ -16,9 +16,10 @@ from .._errors import BadType
 from .._experiment.algorithms import known_names, named
 from .._experiment.keywords import number_spec
 from .._model.cell import Cell, Form, random_key
+from .._process import require_xla, single_threaded_blas
 from .._results.labelling import provenance
 from .._settings import Number
-from .._sweeps.devices import local_machine, numerics, single_threaded_lapack
+from .._sweeps.devices import local_machine, numerics
 from .._sweeps.runner import progress_bar
 from .._values import read_axis, read_choice, read_number
 from ..algorithms import Algorithm
@@ -75,6 +76,7 @@ def experiment(
     steps, hidden = int(read_number("steps", steps, _SIZE)), int(read_number("hidden", hidden, _SIZE))
     if digits is not None and not isinstance(digits, Digits):
         raise BadType(f"digits={digits!r} must come from load_digits, which takes a folder")
+    require_xla()
     digits = digits or load_digits()
 
     shape = len(taus), len(algorithms)
@@ -82,7 +84,7 @@ def experiment(
     chosen = np.empty(shape)
     with (
         numerics("float32"),
-        single_threaded_lapack(),
+        single_threaded_blas(),
         progress_bar(held_out.size + chosen.size * len(seeds), progress) as bar,
     ):
 

@@ -8,7 +8,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._analysis.edge import edge_formula, gd_edge
+from .._analysis.edge import edge_formula, gd_edge, has_simple_edge
 from .._analysis.rates import Values, gd_rate, specgd_rate
 from .._status import has_teacher
 from ._series import built_in_name
@@ -42,6 +42,7 @@ def _rates(known: dict[str, Any], kappa: float) -> Iterator[tuple[Values, str, s
         if spiked:
             yield gd_rate(known["lam"]), "η = 1/(16(1+λ))", "--", "black"
         if (edge := gd_edge(known)) is not None:
-            yield edge, f"GD's edge, η = {edge_formula(known)}", "-", WARNING
+            formula = edge_formula("lam" in known, has_simple_edge(known))
+            yield edge, f"GD's edge, η = {formula}", "-", WARNING
     elif algorithm == "specgd" and spiked:
         yield specgd_rate(known["d"], known["lam"], kappa), f"η = {kappa:g}/√(d+λ)", "-.", "black"

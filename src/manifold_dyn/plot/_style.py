@@ -1,7 +1,8 @@
 """The look of every figure, where the user's rcParams leave it open."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -35,6 +36,7 @@ _RC = {
     "ps.fonttype": 42,
 }
 _AS_TEXT = {"text.usetex": False}  # TeX would run users' labels, and fail on our Greek letters
+_ONE_AT_A_TIME = threading.RLock()
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -44,9 +46,13 @@ def is_default(key: Any) -> bool:
     return mpl.rcParams[key] == mpl.rcParamsDefault[key]
 
 
-def our_style(whole: bool = True) -> AbstractContextManager[None]:
-    ours: Any = {key: value for key, value in _RC.items() if whole and is_default(key)}
-    return mpl.rc_context(ours | _AS_TEXT)
+@contextmanager
+def our_style(whole: bool = True) -> Iterator[None]:
+    """Apply our look for a block. rcParams are global, so a second thread would restore what the first has set."""
+    with _ONE_AT_A_TIME:
+        ours: Any = {key: value for key, value in _RC.items() if whole and is_default(key)}
+        with mpl.rc_context(ours | _AS_TEXT):
+            yield
 
 
 def styled(draw: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -1,0 +1,68 @@
+"""Reads and writes netCDF files, without letting HDF5 see a write fail.
+
+After a failed write HDF5 keeps half-closed objects, and crashes the interpreter when they are freed.
+"""
+
+import io
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+_MOST_KEPT_BYTES = 1 << 20  # HDF5 reads its own small records back, but never an array's values
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    """Open a file lazily. An absolute path is never taken for a URL."""
+    return xr.open_dataset(path.absolute(), engine="h5netcdf")
+
+
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """Write a new file, and raise any OSError only after HDF5 has closed it."""
+    # HDF5 calls the file's methods, where Ctrl-C would be a failed write too. It reaches only the main thread.
+    with _DeferredErrors(path) as file, ThreadPoolExecutor(1) as thread:
+        target: Any = file
+        thread.submit(lambda: result.to_netcdf(target, engine="h5netcdf")).result()
+    if file.error is not None:
+        raise file.error
+
+
+class _DeferredErrors(io.FileIO):
+    """A file whose writes all seem to succeed. It keeps the first error, and small later writes in memory."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        view, start = memoryview(data).cast("B"), self.tell()
+        try:
+            while self.error is None and self.tell() < start + len(view):
+                super().write(view[self.tell() - start :])
+        except OSError as error:
+            self.error = error.with_traceback(None)  # the traceback would keep HDF5's buffer in reach
+        if self.error is not None:
+            if len(view) <= _MOST_KEPT_BYTES:
+                self._unwritten.append((start, bytes(view)))
+            self.seek(start + len(view), os.SEEK_SET)
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self.tell()
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for offset, data in self._unwritten:
+            low, high = max(start, offset), min(start + len(view), offset + len(data))
+            if low < high:
+                view[low - start : high - start] = data[low - offset : high - offset]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
