@@ -280,6 +280,7 @@ def test_small_eigenvalues_that_are_no_rounding_stay():
         ("q.txt", b"2.5,1\n1.5,7\n0.5,2", "there are 2 columns of numbers"),
         ("q.txt", b",0\n0,1.0\n1,\n2,3.0", "line 3: '' is not a number"),
         ("q.csv", b"eigenvalue,count\n3,\n2,\n1,", "line 2: the column 'count' is empty"),
+        ("q.csv", b"eigenvalue,count\n-,-\n3,\n2,\n1,", "line 2: '-' is not a number"),
         ("q.csv", b"Eigenvalue;Count\n3\n2\n1", "line 2: the column 'count' is empty"),
         ("q.csv", b",eigenvalue,count\n0,3.0,\n1,2.0,\n2,1.0,", "line 2: the column 'count' is empty"),
         ("q.csv", b"eigenvalue,count\n,3\n,2\n,4", "line 2: the column 'eigenvalue' is empty"),

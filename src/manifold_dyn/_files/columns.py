@@ -1,6 +1,7 @@
 """A list of numbers in a text file, as pandas, NumPy or a spreadsheet writes it."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -77,8 +78,8 @@ def _delimiter(lines: list[str], name: str) -> str:
     with_comma = [line for line in body if "," in line]
     if not with_comma and all(len(line.split()) == 1 for line in body):
         # The rows may have left a column empty, which only the header then shows.
-        for mark in "\t;,":
-            titles = _fields(as_written[first - 1].lower(), mark) if first else []
+        for line, mark in itertools.product(as_written[:first], "\t;,"):
+            titles = _fields(line.lower(), mark)
             if len(titles) > 1 and (_VALUES | _COUNTS).intersection(titles):
                 return mark
     if all(re.search(r"\d +[-\d]", line) for line in with_comma):
