@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import optax
 import pytest
@@ -19,6 +20,7 @@ import xarray as xr
 import manifold_dyn as md
 from manifold_dyn._process import single_threaded_blas
 from manifold_dyn._sweeps.job import Job
+from manifold_dyn.plot._style import styled
 
 RUN = {"d": 9, "lam": 3, "eta": 0.011, "steps": 20}
 
@@ -73,13 +75,23 @@ def test_writing_in_threads_never_touches_the_warning_filters(tmp_path):
     assert [each.exception() for each in writes] == [None] * 8 and warnings.filters == before
 
 
-def test_plots_in_threads_leave_matplotlibs_settings():
-    import matplotlib as mpl
+def test_overlapping_plots_leave_matplotlibs_settings():
+    first_draws, second_draws, first_is_done = (threading.Event() for _ in range(3))
 
-    run, before = md.simulate("gd", **RUN), dict(mpl.rcParams)
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(md.plot.trajectory, [run] * 8))
-    assert {key: value for key, value in mpl.rcParams.items() if key != "backend" and value != before[key]} == {}
+    @styled
+    def draw(started, awaited):
+        started.set()
+        awaited.wait(0.5)
+
+    with matplotlib.rc_context(), ThreadPoolExecutor(2) as pool:
+        before = matplotlib.rcParams["font.size"]
+        first = pool.submit(draw, first_draws, second_draws)
+        assert first_draws.wait(60)
+        second = pool.submit(draw, second_draws, first_is_done)
+        first.result()
+        first_is_done.set()
+        second.result()
+        assert matplotlib.rcParams["font.size"] == before
 
 
 FORKING = """

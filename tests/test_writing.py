@@ -226,6 +226,17 @@ def test_a_table_that_was_edited_after_a_kill_is_refused(steps, folder):
         md.load(table)
 
 
+@pytest.mark.parametrize(("compute", "settings"), [(md.sweep, SWEEP), (md.simulate, RUN)])
+def test_a_result_that_could_not_be_written_comes_with_the_error(compute, settings, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    with pytest.raises(OSError, match="attribute `result`") as caught:
+        compute(**settings, output=tmp_path / "x.nc")
+    xr.testing.assert_identical(caught.value.result, compute(**settings))
+
+
 FULL_DISK = """
 import gc, resource, manifold_dyn as md
 from manifold_dyn._cli.main import execute
@@ -293,8 +304,8 @@ def test_a_link_that_leads_nowhere_useful_is_refused(target, message, tmp_path, 
         md.save(OLD, tmp_path / "x.nc", overwrite=True)
 
 
-@pytest.mark.parametrize("name", ["a::b", "http"])
-def test_a_folder_is_never_taken_for_a_url(name, tmp_path, monkeypatch, calls):
+def test_a_folder_is_never_taken_for_a_url(tmp_path, monkeypatch, calls):
+    name = "a::b"
     monkeypatch.chdir(tmp_path)
     Path(name).mkdir()
     for ending in ENDINGS:

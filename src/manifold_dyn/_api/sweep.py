@@ -11,7 +11,7 @@ from .._errors import BadValue
 from .._experiment.keywords import Algorithms, Axis, Keywords, shows_settings
 from .._experiment.reading import read_study, reclaim
 from .._files.destination import is_store, result_path
-from .._files.formats import EAGER_BYTES, write_result
+from .._files.formats import EAGER_BYTES, write_computed
 from .._files.text import as_path
 from .._planning.chunks import chunk_shape, read_chunk_cells
 from .._planning.plan import Plan
@@ -77,7 +77,7 @@ def sweep(
     result.attrs |= reused.attrs if reused else {}
     warn_of_failures(count_failures(plan, arrays["status"]), plan.grid.cells)
     if path is not None:
-        write_result(result, path, overwrite)
+        write_computed(result, path, overwrite)
     return result
 
 

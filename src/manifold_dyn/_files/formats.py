@@ -46,6 +46,16 @@ def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool,
             raise BadValue(f"{path} cannot hold this result, and was not written: {cause_of(error)}") from error
 
 
+def write_computed(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    """Write a result that the caller has not yet received. If that fails, the error carries the result."""
+    try:
+        write_result(result, path, overwrite)
+    except OSError as error:
+        error.result = result  # type: ignore[attr-defined]
+        error.add_note("The computed Dataset is this error's attribute `result`; md.save can write it elsewhere.")
+        raise
+
+
 def _check_comes_back(result: Any, path: Path) -> None:
     with open_result(path) as stored:
         found: Any = unpacked(stored)

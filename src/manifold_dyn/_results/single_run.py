@@ -9,7 +9,7 @@ from .._compat.stages_0_2 import EARLY_STAGES, is_early
 from .._errors import BadValue
 from .._files.atomic import link_target
 from .._files.destination import check_writable, is_store, is_zarr
-from .._files.formats import check_result_destination, open_result, write_result
+from .._files.formats import check_result_destination, open_result, write_computed
 from .._planning.plan import Plan
 from .._sweeps.pauses import Pause, Pauses, Reached
 from .checkpoints import UNFINISHED, Checkpoints
@@ -58,7 +58,7 @@ def compute_run(
         checkpoints.check_is_ours()
         overwrite = True
     if path:
-        write_result(run, path, overwrite)
+        write_computed(run, path, overwrite)
     return run
 
 
