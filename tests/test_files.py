@@ -225,6 +225,9 @@ def test_spectrum_file_as_pandas_and_numpy_write_it(write, tmp_path):
         "sep=;\nvalue;count\n2,5;1\n1;2",
         "λ;1;2,5;1;;",
         "1, 2.5, 1",
+        "Eigenvalues with multiplicity\n1\n2.5\n1",
+        "eigenvalues repeated by count\n1 2.5 1",
+        "spectrum;\n;1\n;2,5\n;1",
         "#TODO!\nspectrum\nvalues\n1#a\n2.5\n1",
     ],
 )

@@ -1,5 +1,7 @@
 """No batched LAPACK call can deadlock XLA's thread pool. A deadlock shows as this test's timeout."""
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -108,3 +110,20 @@ def test_stacked_layers_in_the_users_own_program_end():
     factor = in_many_threads(jax.jit(both), layers)[3][0]
     left, _, right = np.linalg.svd(layers[3].astype(float))
     np.testing.assert_allclose(factor, left @ right, atol=1e-4)
+
+
+SHARDED = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import manifold_dyn as md
+
+with jax.set_mesh(jax.make_mesh((2,), ("layers",))):
+    stack = jax.device_put(np.broadcast_to(2 * np.eye(32, dtype="float32"), (4, 32, 32)), jax.P("layers"))
+    factor = jax.jit(md.optim.polar)(stack)
+assert factor.sharding.spec[0] == "layers" and np.allclose(factor, np.eye(32))
+"""
+
+
+def test_a_sharded_stack_stays_sharded():
+    done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True, timeout=100)
+    assert done.returncode == 0, done.stderr

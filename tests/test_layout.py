@@ -17,13 +17,13 @@ LAYERS = [
     {"plot", "mnist", "kernels"},
     {"_api"},
     {"_results"},
-    {"_planning"},
+    {"_planning", "_compat"},
     {"_sweeps", "_analysis", "_experiment"},
     {"algorithms", "_backends"},
     {"_reduced", "_ambient", "_files"},
     {"_integrate", "optim"},
     {"_model"},
-    {"_compat", "_formula", "_lapack", "_process", "_values"},
+    {"_formula", "_lapack", "_process", "_values"},
     {"_errors", "_points", "_settings", "_status", "_tables", "_traits", "_version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import released
 import released_0_2
+import xarray as xr
 from oracles import DATA
 
 import manifold_dyn as md
@@ -194,6 +195,16 @@ def test_the_early_stage_times_of_0_2_are_computed_again_or_named(files_0_2):
     first = released_0_2.first_part(released_0_2.runs()["warm-up run.nc"])
     with pytest.warns(RuntimeWarning, match="t1, t2 and t2a are too early"):
         md.simulate(**first, output=files_0_2 / "run.zarr")
+
+
+@pytest.mark.parametrize("schedule", [{"schedule": "linear", "decay_steps": [5, 7]}, {"schedule": lambda k: k != 7}])
+def test_a_t1_of_0_2_that_fell_on_a_later_rate_of_0_is_not_reused(schedule):
+    settings = released.SMALL | schedule | {"algorithm": "specgd", "steps": 300, "stages": True}
+    fresh = md.sweep(**settings)
+    as_of_0_2 = fresh.assign_attrs(numerics_revision=3)
+    wrong = as_of_0_2.assign(t1=xr.full_like(fresh.t1, 7))
+    np.testing.assert_array_equal(md.sweep(**settings, reuse=wrong).t1, fresh.t1)
+    assert md.sweep(**settings, reuse=as_of_0_2).reused_cells == fresh.t1.size
 
 
 def test_a_checkpoint_of_0_2_goes_on_through_later_ones(files_0_2, calls):

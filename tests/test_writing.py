@@ -238,7 +238,7 @@ def test_a_result_that_could_not_be_written_comes_with_the_error(compute, settin
 
 
 FULL_DISK = """
-import gc, resource, manifold_dyn as md
+import atexit, gc, resource, manifold_dyn as md
 from manifold_dyn._cli.main import execute
 
 run = md.simulate("gd", d=9, lam=3, eta=0.011, steps=20_000)
@@ -254,6 +254,7 @@ for ending, limit in [("nc", 1 << n) for n in (4, 10, 12, 14, 17, 20)] + [("csv"
     else:
         raise AssertionError(limit)
 resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+atexit.register(md.save, run.isel(step=[0]), "at exit.nc")
 md.save(run, "later.nc")
 assert md.load("later.nc").identical(run)
 resource.setrlimit(resource.RLIMIT_FSIZE, (400 * 512, resource.RLIM_INFINITY))
@@ -264,7 +265,7 @@ raise SystemExit(execute("run gd --d 9 --lam 3 --eta 0.011 --steps 20000 -o comm
 def test_python_survives_a_failed_write_and_the_command_exits_with_3(tmp_path):
     done = subprocess.run([sys.executable, "-c", FULL_DISK], cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode == 3 and "File too large" in done.stderr and "Traceback" not in done.stderr, done.stderr
-    assert not (tmp_path / "command.nc").exists()
+    assert not (tmp_path / "command.nc").exists() and (tmp_path / "at exit.nc").exists()
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -294,9 +295,15 @@ def test_a_table_and_its_companion_may_each_be_a_link(folder, tmp_path):
     for name, blob in (("x.csv", "1f"), ("x.csv.json", "2e")):
         (tmp_path / name).symlink_to((tmp_path / name).rename(folder / blob))
     xr.testing.assert_identical(md.load(tmp_path / "x.csv"), OLD)
+    md.save(NEW, tmp_path / "x.csv", overwrite=True)
+    copy = shutil.copytree(tmp_path, tmp_path / "copy")  # of what the links lead to
+    xr.testing.assert_identical(md.load(copy / "x.csv"), NEW)
 
 
-@pytest.mark.parametrize(("target", "message"), [("x.nc", "loop"), ("gone/x.nc", "no folder"), (os.devnull, "device")])
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [("x.nc", "loop"), ("gone/x.nc", "no folder"), ("x.csv", "another format"), (os.devnull, "device")],
+)
 def test_a_link_that_leads_nowhere_useful_is_refused(target, message, tmp_path, monkeypatch):
     monkeypatch.setattr(atomic, "_replace", None)  # so that a wrong answer cannot harm the device
     (tmp_path / "x.nc").symlink_to(target)

@@ -18,7 +18,7 @@ Values = Float[np.ndarray, "..."]
 
 
 def curvature_of_spike(lam: Values, overlap: Values) -> Values:
-    """Return it for one direction under a spike: the top eigenvalue of 8 (w*ᵀQw*) Q + 16 Q w* w*ᵀ Q in their plane."""
+    """Return the largest curvature for one direction under a spike: that of 8 (w*ᵀQw*) Q + 16 Q w* w*ᵀ Q."""
     spike, mass = 1 + lam, 1 + lam * overlap**2
     along, across = mass * spike + 2 * (spike * overlap) ** 2, mass + 2 * (1 - overlap**2)
     mixed = 2 * spike * overlap * np.sqrt(1 - overlap**2)
@@ -26,7 +26,7 @@ def curvature_of_spike(lam: Values, overlap: Values) -> Values:
 
 
 def curvature_of_eigenvector(own: Values, top_other: Values) -> Values:
-    """Return it for a teacher along one eigenvector, from its eigenvalue and the largest of the others."""
+    """Return the largest curvature for a teacher along an eigenvector, from its eigenvalue and the top other one."""
     return np.maximum(24 * own, 8 * top_other)
 
 

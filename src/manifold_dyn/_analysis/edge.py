@@ -169,6 +169,6 @@ def caution(settings: Mapping[str, Any], where: str = "") -> str:
     if settings.get("weight_decay") != 0:
         formula += " of a run without weight decay"
     return (
-        f"GD's rate is above the edge {formula}{where}, where the reduced recursion can "
-        f"stay aligned but a full matrix cannot rest at the optimum; {remedy} gives the real outcome."
+        f"GD's rate is above the edge {formula}{where}, where a full matrix cannot rest at the optimum, "
+        f"and may end unlike the reduced recursion; {remedy} gives the real outcome."
     )

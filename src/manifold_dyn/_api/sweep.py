@@ -100,6 +100,8 @@ def _read_shard(shard: Any) -> tuple[int, int] | None:
     if shard is None:
         return None
     pair = isinstance(shard, tuple | list) and len(shard) == 2
+    if pair:
+        shard = tuple(int(n) if isinstance(n, str) and n.strip().isdecimal() else n for n in shard)
     if not (pair and all(isinstance(n, int | np.integer) for n in shard) and 0 <= shard[0] < shard[1]):
         raise BadValue(f"shard={shard!r} must be (index, count), whole numbers with 0 <= index < count")
     return int(shard[0]), int(shard[1])

@@ -39,7 +39,7 @@ class Backend(Protocol):
     name: ClassVar[str]
     tile: int  # cells that advance together; 0 if the layout decides
 
-    def running(self, program: Program) -> Self:
+    def with_program(self, program: Program) -> Self:
         """Return a backend that shares this one's compiled code, but traces `program` for whatever it still lacks.
 
         The two programs are equal, but a user's function in the earlier one may read a variable that has since changed.

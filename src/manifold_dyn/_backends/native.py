@@ -63,7 +63,7 @@ class Native:
         self._visit_unlike = cache(lambda: _Kernel(traced, cell, carry, vectors))
         self._program = program
 
-    def running(self, program: Program) -> Self:
+    def with_program(self, program: Program) -> Self:
         return self  # nothing is left to trace
 
     def begin(self, lanes: Lanes, cell: Cell, shared: Shared, active: Bool[np.ndarray, " cells"]) -> Any:

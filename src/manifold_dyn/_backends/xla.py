@@ -43,7 +43,7 @@ class Xla:
         self._as_one = target.platform == "cpu" and target.program.cost.scalar and _makes_one_kernel()
         self._jitted: dict[tuple[str, Lanes], Any] = {}
 
-    def running(self, program: Program) -> Self:
+    def with_program(self, program: Program) -> Self:
         require_xla()
         backend = copy(self)
         backend.target = self.target._replace(program=program)
@@ -65,7 +65,7 @@ class Xla:
         lanes = replace(lanes, pace=None) if part == "begin" else lanes
 
         def run(own: Any, shared: Shared, told: Any, program: Program = self.target.program) -> Any:
-            return self.running(program)._on_all_devices(part, lanes)(own, shared, told)
+            return self.with_program(program)._on_all_devices(part, lanes)(own, shared, told)
 
         if (part, lanes) not in self._jitted:
             jitted = jax.jit(run, static_argnames="program", compiler_options=self._options)

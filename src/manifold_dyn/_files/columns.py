@@ -42,8 +42,11 @@ def read_columns(text: str, name: str) -> Columns:
         header = [entry.text.lower() for entry in rows.pop(0)]
     for entry in (entry for row in rows[-1:] for entry in row if entry.text.lower() in ("total", "sum")):
         raise BadValue(f"{name}, line {entry.line}: a {entry.text!r} is no value; delete that line")
-    is_one_row = len(rows) == 1 and not _COUNTS.intersection(header)
-    found = _of_a_row(rows[0], header, name) if is_one_row else _of_columns(rows, header, name)
+    # The words of a title, such as "Eigenvalues with multiplicity", head no columns.
+    has_counts = bool(_COUNTS.intersection(header)) and (delimiter != " " or set(header) <= _VALUES | _COUNTS)
+    if has_counts:  # a row may end before its count
+        rows = [row + [Entry(row[0].line, "")] * (len(header) - len(row)) for row in rows]
+    found = _of_a_row(rows[0], header, name) if len(rows) == 1 and not has_counts else _of_columns(rows, header, name)
     return Columns(_with_points(found.values, name), found.counts and _with_points(found.counts, name))
 
 
@@ -129,15 +132,15 @@ def _of_columns(rows: list[list[Entry]], header: list[str], name: str) -> Column
         if any(not _is_numeric(row[0].text) for row in rows[1:]):
             break
         rows = rows[1:]  # a title with a number in it
-    if _COUNTS.intersection(header):  # rows may end before their count
-        width = max(width, len(header))
     padded = [row + [Entry(row[0].line, "")] * (width - len(row)) for row in rows]
     titles = [""] * (width - len(header)) + header if len(header) <= width else [""] * width
     columns = [(title, list(column)) for title, column in zip(titles, zip(*padded, strict=True), strict=False)]
-    for title, column in columns:
-        if title in (*_VALUES, *_COUNTS, "0") and not any(entry.text for entry in column):
-            raise BadValue(f"{name}, line {column[0].line}: the column {title!r} is empty; fill it in, or delete it")
+    empty = [title for title, column in columns if not any(entry.text for entry in column)]
     columns = [(title, column) for title, column in columns if any(entry.text for entry in column)]
+    lacks_values = all(title in _COUNTS or _is_index([entry.text for entry in column]) for title, column in columns)
+    for title in empty:
+        if title in _COUNTS or lacks_values and title in (*_VALUES, "0"):
+            raise BadValue(f"{name}, line {rows[0][0].line}: the column {title!r} is empty; fill it in, or delete it")
     if len(columns) <= 1:
         values = columns[0][1] if columns else []
         return Columns(values if header else _without_a_header_of_0(values, name))

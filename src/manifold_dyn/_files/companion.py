@@ -21,15 +21,17 @@ _BY_DIGEST = "by_digest"
 
 
 def companion(table: Path) -> Path:
-    """Return the path of a table's companion. That of a symbolic link lies beside its target."""
-    return _beside(link_target(table) if table.is_symlink() else table)
+    """Return the path of a table's companion. For a symbolic link, that is usually beside its target."""
+    if not table.is_symlink():
+        return _beside(table)
+    usual = _beside(link_target(table))
+    # git-annex and DVC link each of the two files by itself, to targets of unrelated names.
+    return _beside(table) if table.exists() and _beside(table).exists() and not usual.exists() else usual
 
 
 def read_description(table: Path) -> Description:
     """Read what the companion says of the table as it is now."""
     path = companion(table)
-    if not path.exists() and _beside(table).exists():  # git-annex and DVC link each of the two files by itself
-        path = _beside(table)
     if not path.exists():
         raise BadValue(f"{table} needs {path} beside it, which holds its axes and settings")
     content = json.loads(read_text(path))
@@ -40,7 +42,7 @@ def read_description(table: Path) -> Description:
     return content[_BY_DIGEST][digest]
 
 
-def has_orphan(table: Path) -> bool:
+def has_companion_without_table(table: Path) -> bool:
     """Return whether a write that was cut short has left a companion and no table."""
     with suppress(ValueError, TypeError):
         return not table.exists() and _BY_DIGEST in json.loads(read_text(companion(table)))
@@ -58,7 +60,7 @@ def staged_table(table: Path, overwrite: bool) -> Iterator[Path]:
                 with suppress(ValueError, TypeError):  # the old table may have no readable companion
                     descriptions[_digest(table)] = read_description(table)
             descriptions[_digest(draft)] = read_description(draft)
-            _write(companion(table), {_BY_DIGEST: descriptions}, overwrite or has_orphan(table))
+            _write(companion(table), {_BY_DIGEST: descriptions}, overwrite or has_companion_without_table(table))
     finally:
         if descriptions and table.exists() and (digest := _digest(table)) in descriptions:
             _write(companion(table), descriptions[digest], overwrite=True)

@@ -34,6 +34,8 @@ def check_destination(given: object, endings: Sequence[str], overwrite: bool) ->
         target = link_target(path) if path.is_symlink() else path
         if target.is_symlink():
             raise BadValue(f"cannot write {path}: its symbolic links form a loop")
+        if target.suffix.lower() in endings and target.suffix.lower() != path.suffix.lower():
+            raise BadValue(f"cannot write {path}: it is a link to {target}, whose ending names another format")
         if not target.parent.is_dir():
             raise BadValue(f"cannot write {path}: there is no folder {target.parent}")
         if path.is_dir() and not (is_store(path) and is_zarr(path)):

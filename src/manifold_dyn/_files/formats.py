@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import BadValue, cause_of
 from .._status import FORMAT_VERSION
 from .atomic import staged
-from .companion import companion, has_orphan, staged_table
+from .companion import companion, has_companion_without_table, staged_table
 from .destination import check_destination, is_zarr
 from .netcdf import open_netcdf, write_netcdf
 from .packing import packed, unpacked
@@ -25,7 +25,7 @@ STORE_ID = "store_id"  # the attribute of a store that a sweep fills chunk by ch
 def check_result_destination(target: object, overwrite: bool) -> Path:
     path = check_destination(target, list(_WRITERS), overwrite)
     if path.suffix.lower() == ".csv":
-        check_destination(companion(path), (".json",), overwrite or has_orphan(path))
+        check_destination(companion(path), (".json",), overwrite or has_companion_without_table(path))
     return path
 
 

@@ -5,7 +5,10 @@ After a failed write HDF5 keeps half-closed objects, and crashes the interpreter
 
 import io
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +26,10 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
     """Write a new file, and raise any OSError only after HDF5 has closed it."""
     # HDF5 calls the file's methods, where Ctrl-C would be a failed write too. It reaches only the main thread.
     with _DeferredErrors(path) as file, ThreadPoolExecutor(1) as thread:
-        target: Any = file
-        thread.submit(lambda: result.to_netcdf(target, engine="h5netcdf")).result()
+        write: Callable[[], object] = partial(result.to_netcdf, file, engine="h5netcdf")
+        with suppress(RuntimeError):  # no thread starts in an `atexit` handler
+            write = thread.submit(write).result
+        write()
     if file.error is not None:
         raise file.error
 

@@ -252,21 +252,21 @@ class _Loop:
 
     def _note_turns(self, stages: Stages, index: Step, state: State, now: Observables, following: State) -> Stages:
         """Note what stops rising in update `index`, which takes `state`, observed as `now`, to `following`."""
-        counts, course = self.alive(following), self._dynamics.form.course
+        is_valid, course = self.alive(following), self._dynamics.form.course
         before, after = now, self.observe(following)
-        rise = self._lanes.heavy(partial(_rise, self._dynamics))(counts, self.problem, state, following)
+        rise = self._lanes.heavy(partial(_rise, self._dynamics))(is_valid, self.problem, state, following)
         if rise is not None:
             before, after = jax.tree.map(jnp.zeros_like, rise), rise
         # An update of rate 0 shows no turn, and a slowed one may be lost in rounding.
-        at_full_rate = []
+        visible = []  # conditions under which the update would show in b
         if course is not None:
             factor = course.factor(self._cell.ramp, index)
-            counts &= factor > 0
-            at_full_rate.append(factor >= 1)
+            is_valid &= factor > 0
+            visible.append(factor >= 1)
         if self._may_stand_still:
-            at_full_rate.append(_differs((before.a, before.b, before.c), (after.a, after.b, after.c)))
-        tie_counts = reduce(jnp.logical_and, at_full_rate) | (now.b == 0) if at_full_rate else None
-        return note_turns(stages, index, before, after, counts, tie_counts)
+            visible.append(_differs((before.a, before.b, before.c), (after.a, after.b, after.c)))
+        tie_is_a_stop = reduce(jnp.logical_and, visible) | (now.b == 0) if visible else None
+        return note_turns(stages, index, before, after, is_valid, tie_is_a_stop)
 
     def _step(self, index: Step, before: _Moving) -> _Moving:
         state, peak, tallies = before

@@ -20,17 +20,17 @@ _IN_DOUBT, _NOT_YET = -1.0, 1e6  # in the place of a count of steps within one b
 
 
 def note_turns(
-    stages: Stages, index: Step, before: Observables, after: Observables, counts: Flag, tie_counts: Flag | None
+    stages: Stages, index: Step, before: Observables, after: Observables, is_valid: Flag, tie_is_a_stop: Flag | None
 ) -> Stages:
-    """Note the stages whose observable stops rising in update `index`, if that update `counts`.
+    """Note the stages whose observable stops rising in update `index`, where `is_valid` lets that update count.
 
-    Where `tie_counts` is false, an observable that stays as it was has not stopped: the update was too small to show.
+    Where `tie_is_a_stop` is false, an unchanged observable has not stopped: the update was too small to show.
     """
     for stage in STAGES:
         if stage.level is None:
             old, new = stage.of(before), stage.of(after)
-            stops = new <= old if tie_counts is None else (new < old) | (new == old) & tie_counts
-            stages = _noted(stages, stage, index, stops & counts)
+            stops = new <= old if tie_is_a_stop is None else (new < old) | (new == old) & tie_is_a_stop
+            stages = _noted(stages, stage, index, stops & is_valid)
     return stages
 
 

@@ -51,7 +51,7 @@ def for_matrix(algorithm: Algorithm, shaped: Shaped) -> Bound:
             update = _trace_update(way, form, shaped.experiment)
             # Some optimizers take their rate from their state, where they put it at the start.
             reads_eta = form.course is None or update.used[0]
-            # The identity comes from the first update, where two counters of equal value look alike.
+            # `identity` traces only the first update, whose state is constants. So the key adds one from any state.
             way = replace(way, reads_eta=reads_eta, key=(way.key, tuple(update.used), digest_of(update.jaxpr)))
             return shaped.examined.setdefault((bound, form, plain_eta), way)
     raise _refusal(shaped, f"optimizer cannot train one {form.d}×{form.m} matrix", failures[eta]) from failures[eta]

@@ -85,7 +85,7 @@ def reduced_route(shaped: Shaped, reduction: Reduction, small_step: float | None
             _watching(program, experiment, reduction), rule, reduction, reduction.random_inputs, notes | choices
         )
     reduction = replace(reduction, form=_stepped(reduction.form, shaped, small_step))
-    program = _watching(Stepper(Reduced(rule, reduction), may_stand_still=rule.is_users), experiment, reduction)
+    program = _watching(Stepper(Reduced(rule, reduction), may_stand_still=rule.is_user_defined), experiment, reduction)
     return Route(program, rule, reduction, reduction.random_inputs, notes, small_step)
 
 
@@ -114,7 +114,7 @@ def ambient_route(shaped: Shaped) -> Route:
         "exactness": "to first order in flow_step" if small_step else "path by path",
         "basis": "random" if dynamics.rotated else "eigen",
     } | _of_the_teacher(shaped)
-    program: Program = Stepper(dynamics, may_stand_still=optimizer.is_users)
+    program: Program = Stepper(dynamics, may_stand_still=optimizer.is_user_defined)
     if small_step:
         notes["flow_step"] = small_step
     elif isinstance(algorithm, Flow):

@@ -2,6 +2,9 @@
 
 Within one release, digests settle that. Where they cannot, some finished cells are computed again: a difference is a
 refusal, and a doubt that remains is a warning.
+
+Each numerics revision changed some runs: 2 compensates long float32 runs, 3 lets `auto` fold minibatches, which a
+store's settings tell, and 4 corrects `t1` after an update of rate 0.
 """
 
 import hashlib
@@ -17,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 from .._analysis.agreement import TOLERANCES, run_error
-from .._compat.stages_0_2 import EARLY_STAGES, is_early, may_have_early_stages
+from .._compat.stages_0_2 import WRONG_T1, has_wrong_t1, may_have_wrong_t1
 from .._errors import BadValue
 from .._experiment.experiment import Experiment, Study
 from .._experiment.parts import Times
@@ -91,17 +94,14 @@ def check_continues(plan: Plan, store: Stored, stored: Attrs, asked: Attrs, use:
             )
     if revision < 2 and _is_compensated(plan) and any(map(store.is_written, store.blocks)):
         warn("it was begun by release 0.1, in which long float32 runs lost their smallest steps")
-    if plan.study.first.stages and may_have_early_stages(stored):
+    if may_have_wrong_t1(stored, plan.study):
         chunks = (store.read_intact(block) for block in store.blocks if store.is_written(block))
-        if any(is_early(stored, chunk["t1"]).any() for chunk in chunks if chunk is not None):
-            warn(EARLY_STAGES)
+        if any(has_wrong_t1(stored, plan.study, chunk["t1"]).any() for chunk in chunks if chunk is not None):
+            warn(WRONG_T1)
 
 
 def _is_compensated(plan: Plan) -> bool:
-    """What revision 2 changed. Revision 3 let `auto` fold minibatches, which a store's settings tell.
-
-    Revision 4 mended the stage times; see `_compat/stages_0_2.py`.
-    """
+    """Return whether any job uses compensated summation."""
     jobs = (entry.job for entry in plan.planned if isinstance(entry.job.program, Stepper))
     return any(needs_compensation(job.dtype, job.marks[-1]) for job in jobs)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Int
 
-from .._compat.stages_0_2 import is_early, may_have_early_stages
+from .._compat.stages_0_2 import has_wrong_t1, may_have_wrong_t1
 from .._errors import BadValue
 from .._experiment.keywords import all_specs, model_specs
 from .._experiment.rate import settings_read_by, usual_values
@@ -68,8 +68,8 @@ class Reuse:
             ours = self._wanted.isel({dim: spans[dim].start + at for dim, at in here.items()})
             status = self._over_axes(part.variables["status"].isel({self._record: -1} if self._record else {}))
             usable = left[box] & (status < int(Status.PENDING)) & (self._reduction(part) == self._reduction(ours))
-            if self._plan.study.first.stages and may_have_early_stages(self._earlier.attrs):
-                usable &= ~is_early(self._earlier.attrs, self._over_axes(part.variables["t1"]))
+            if may_have_wrong_t1(self._earlier.attrs, self._plan.study):
+                usable &= ~has_wrong_t1(self._earlier.attrs, self._plan.study, self._over_axes(part.variables["t1"]))
             for name, array in arrays.items() if usable.any() else ():
                 values, before = self._over_axes(part.variables[name]), array[box]
                 array[box] = np.where(usable.reshape(usable.shape + (1,) * (array.ndim - left.ndim)), values, before)

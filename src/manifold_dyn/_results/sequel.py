@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._compat.stages_0_2 import is_early
+from .._compat.stages_0_2 import has_wrong_t1
 from .._errors import BadType, BadValue
 from .._experiment.keywords import number_spec
 from .._experiment.parts import TIMES
@@ -57,7 +57,7 @@ def plan_after(
         raise BadValue(f"after goes on with the same run, but {'; '.join(changed)}")
     warn_unless_known(plan, run.attrs, wanted.attrs, "the saved run")
     _warn_of_a_standstill(plan)
-    if is_early(run.attrs, state.arrays.get("stages/t1", np.asarray(-1))):
+    if has_wrong_t1(run.attrs, plan.study, state.arrays.get("stages/t1", np.asarray(-1))):
         return plan, None
     if pause := Keeper(plan).pause_at(state):
         return plan, pause

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._compat.stages_0_2 import EARLY_STAGES, is_early
+from .._compat.stages_0_2 import WRONG_T1, has_wrong_t1
 from .._errors import BadValue
 from .._files.atomic import link_target
 from .._files.destination import check_writable, is_store, is_zarr
@@ -30,8 +30,8 @@ def compute_run(
     if stored is not None and UNFINISHED not in stored.attrs:
         if keep_state and STATE not in stored:
             raise BadValue(f"{path} holds this run without its state; {ADVICE}")
-        if "t1" in stored and is_early(stored.attrs, stored["t1"].values):
-            warnings.warn(f"{path} is returned as it is, but {EARLY_STAGES}; {ADVICE}", RuntimeWarning, stacklevel=3)
+        if "t1" in stored and has_wrong_t1(stored.attrs, plan.study, stored["t1"].values):
+            warnings.warn(f"{path} is returned as it is, but {WRONG_T1}; {ADVICE}", RuntimeWarning, stacklevel=3)
         return stored.load()
     if path and stored is not None:
         for folder in (path, link_target(path).parent):  # for the checkpoints, and for the finished run
@@ -39,7 +39,7 @@ def compute_run(
         saved = read_state(stored, str(path))
         if (since := keeper.pause_at(saved)) is None:
             raise BadValue(f"{path} has a checkpoint that does not fit this run; {ADVICE}")
-        if is_early(stored.attrs, saved.arrays["stages/t1"]):
+        if has_wrong_t1(stored.attrs, plan.study, saved.arrays["stages/t1"]):
             since = None  # so the run begins again
     elif path:
         check_result_destination(path, overwrite)

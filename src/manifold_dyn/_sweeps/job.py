@@ -52,7 +52,7 @@ class Job:
         if where not in self._backends:
             with numerics(self.dtype, machine):
                 target = Target(self.program, jax.tree.map(lambda x: x.dtype, self.cell({}, ())), self.dtype, *where)
-                self._backends[where] = backend_for(target).running(self.program)
+                self._backends[where] = backend_for(target).with_program(self.program)
         return self._backends[where]
 
     def on(self, machine: Machine) -> Sizing:

@@ -50,7 +50,7 @@ class Bound:
         return traits if self.memory is None else traits._replace(memory=self.memory)
 
     @property
-    def is_users(self) -> bool:
+    def is_user_defined(self) -> bool:
         """Return whether this is a user's code, which alone is traced for an identity."""
         return bool(self.identity)
 

@@ -1,7 +1,6 @@
 """The Moore–Penrose polar factor, by SVD or by matrix products alone."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._errors import BadValue
 from .._lapack import safe_batch_size
+from ._leaves import Stack
 from ._polar_derivative import factor_change
 
 Matrix = Float[Array, "rows columns"]
@@ -61,19 +61,23 @@ def polar(
         raise BadValue(f"rcond={rcond} must lie between 0 and {_LARGEST_CUT}")
     if not matrix.size:
         return matrix.astype(result_type)
-    factor = partial(_factor, method=method, cut=cut)
-    return _over_stack(factor, matrix.astype(working_type)).astype(result_type)
+    matrix = matrix.astype(working_type)
+    if method != "matmul" and _could_deadlock(matrix.shape):
+        return _in_small_batches(matrix, cut, method).astype(result_type)
+    factor = jnp.vectorize(partial(_factor, method=method, cut=cut), signature="(m,n)->(m,n)")
+    return factor(matrix).astype(result_type)
 
 
-def _over_stack(
-    factor: Callable[[Matrix], Matrix], stack: Float[Array, "*stack rows columns"]
-) -> Float[Array, "*stack rows columns"]:
-    """Apply `factor` to each matrix of a stack. A CPU takes few at a time, since a large batched SVD can deadlock."""
-    if stack.ndim == 2:
-        return factor(stack)
-    shape = stack.shape[-2:]
-    in_turn = partial(lax.map, factor, batch_size=safe_batch_size("svd", [shape]))
-    return lax.platform_dependent(stack.reshape(-1, *shape), cpu=in_turn, default=jax.vmap(factor)).reshape(stack.shape)
+def _could_deadlock(shape: tuple[int, ...]) -> bool:
+    """Return whether the SVD of this stack is a large batch on a lone CPU. A loop would undo a stack's sharding."""
+    is_large = math.prod(shape[:-2]) > safe_batch_size("svd", [shape[-2:]])
+    return is_large and [device.platform for device in jax.devices()] == ["cpu"]
+
+
+@partial(jax.jit, static_argnames="method")
+def _in_small_batches(stack: Stack, cut: Cut, method: str) -> Stack:
+    shape, factor = stack.shape[-2:], partial(_factor, method=method, cut=cut)
+    return lax.map(factor, stack.reshape(-1, *shape), batch_size=safe_batch_size("svd", [shape])).reshape(stack.shape)
 
 
 def rounding_cut(shape: tuple[int, ...], dtype: DTypeLike) -> float:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -106,10 +105,10 @@ def over_seeds(values: xr.DataArray, quantile: float) -> xr.DataArray:
     """Among the seeds that have a value, where most have one."""
     if "seed" not in values.dims:
         return values
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN")
-        reduce = {0: values.min, 0.5: values.median, 1: values.max}[quantile]
-        return reduce("seed").where(values.notnull().mean("seed") > 0.5)
+    has_most = values.notnull().mean("seed") > 0.5
+    filled = values.where(has_most, 0)  # NumPy warns where all seeds are NaN
+    reduce = {0: filled.min, 0.5: filled.median, 1: filled.max}[quantile]
+    return reduce("seed").where(has_most)
 
 
 def status_of(result: xr.Dataset, name: str) -> xr.DataArray | None:
