@@ -7,7 +7,7 @@ is replaced by a loop over batches of that size.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -34,9 +34,12 @@ def call_in_small_batches(function: Callable[..., PyTree], *arguments: PyTree) -
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def safe_batch_size(primitive: str, shapes: Iterable[tuple[int, ...]], is_complex: bool = False) -> int:
+def safe_batch_size(primitive: str, shapes: Sequence[tuple[int, ...]], is_complex: bool = False) -> int:
     """Return how many problems one call may take, if each has operands and results with these matrix shapes."""
-    operations = _OPERATIONS[primitive] * max(math.prod(shape) * min(shape) for shape in shapes)
+    if primitive == "triangular_solve":  # one pass over the triangle for each right-hand side
+        operations = shapes[0][0] * math.prod(shapes[1])
+    else:
+        operations = _OPERATIONS[primitive] * max(math.prod(shape) * min(shape) for shape in shapes)
     if is_complex:
         operations *= _COMPLEX_FACTOR
     most = max(1, (_UNSPLIT_OPERATIONS - 1) // max(1, operations))

@@ -79,8 +79,9 @@ def fill_store(
     own, failed = missing_blocks(store, share, keep), 0
     if own or list(work_order(store, share, own)):  # a finished store may be read-only
         check_writable(path, path)
-    for block in filter(store.is_written, own):
-        store.discard(block)
+    for block in own:
+        if store.is_written(block) and store.read_intact(block) is None:  # another process may just have written it
+            store.discard(block)
     bar = progress_bar(sum(math.prod(block_shape(block)) for block in own), progress)
     with plan.runner(bar, reuse.fill if reuse else None) as runner:
         for block, arrays in runner.stream(work_order(store, share, own)):
