@@ -14,6 +14,7 @@ from test_algorithms import HeavyBall
 
 import manifold_dyn as md
 from manifold_dyn._backends import choice, xla
+from manifold_dyn._backends.backend import trace
 from manifold_dyn._experiment.reading import read_study
 from manifold_dyn._planning.plan import Plan
 from manifold_dyn._sweeps import job
@@ -39,7 +40,9 @@ def compiled(function, *columns):
     from manifold_dyn._backends.native import _Kernel
 
     tile, vectors = tuple(x[:8] for x in columns), Vectors(8, 2, 16)
-    kernel = _Kernel(lambda fixed, carry, leg: ((), function(*fixed)), tile, (), vectors)
+    leg = (jax.ShapeDtypeStruct((), np.int32),) * 2
+    traced = trace(lambda fixed, carry, leg: ((), function(*fixed)), tile, (), leg)
+    kernel = _Kernel(traced, tile, (), vectors)
     results = jax.tree.map(lambda x: np.empty(len(columns[0]), x.dtype), kernel.recorded)
     kernel(columns, (), np.zeros(2), results)
     return results

@@ -73,9 +73,10 @@ def test_flows_agree(algorithm, fixed):
 
 
 def test_a_root_on_zero_is_a_departure_with_its_own_cause():
-    check = md.crosscheck("specgd", d=12, lam=88, eta=5e-3, steps=250)
+    # √b starts at √(rho0 / Tr Q) = 0.2 and falls by eta, so it lands on 0 before rounding can leave the manifold.
+    check = md.crosscheck("specgd", d=12, lam=88, rho0=4, eta=0.1, steps=250)
     assert check.agrees and check.departure_cause == "zero-gradient", check.summary
-    assert check.departure > 50
+    assert check.b.sel(engine="reduced", step=2) == 0 and check.departure == 3
 
 
 def test_every_thins_the_output_but_not_the_check():

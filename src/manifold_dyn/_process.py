@@ -16,7 +16,7 @@ from typing import Any
 from ._errors import ForkedProcess
 
 # JAX's options that change a result, stop a correct program, or slow it greatly; each by the name of its context
-# manager. `random_key` keeps seeds free of the generator and the seed offset that the user has chosen.
+# manager. `random_key` keeps seeds free of the generator that the user has chosen.
 _PINNED_OPTIONS = {
     "default_matmul_precision": "highest",
     "threefry_partitionable": True,
@@ -32,6 +32,7 @@ _PINNED_OPTIONS = {
     "debug_key_reuse": False,
     "check_tracer_leaks": False,
     "enable_checks": False,
+    "random_seed_offset": 0,
     "eager_constant_folding": False,
     "error_checking_behavior_nan": "ignore",
     "error_checking_behavior_divide": "ignore",
@@ -53,7 +54,7 @@ def _options_in_this_jax() -> list[tuple[Callable[[object], AbstractContextManag
     """Return the context manager and the value of each pinned option, but for those that JAX has dropped."""
     import jax
 
-    private = sys.modules.get("jax._src.config")  # the last four have no public name
+    private = sys.modules.get("jax._src.config")  # the last five have no public name
     found = ((getattr(jax, name, getattr(private, name, None)), value) for name, value in _PINNED_OPTIONS.items())
     return [(option, value) for option, value in found if option is not None]
 

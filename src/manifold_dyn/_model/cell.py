@@ -112,6 +112,5 @@ def kick(cell: Cell, index: Step) -> Scalar:
 
 
 def random_key(seed: UInt32[Array, ""] | np.uint32 | int) -> PRNGKeyArray:
-    """Return what `jax.random.key` gives by default, whatever generator and seed offset the user has set."""
-    word = jnp.asarray(seed, jnp.uint32)
-    return jax.random.wrap_key_data(jnp.stack([jnp.zeros_like(word), word]), impl=GENERATOR)
+    """Return the key of a seed, whatever generator the user has made the default."""
+    return jax.random.key(seed, impl=GENERATOR)
