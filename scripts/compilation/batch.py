@@ -11,12 +11,13 @@ from jaxtyping import PyTree
 
 from manifold_dyn._backends.base import Backend
 from manifold_dyn._backends.batching import BatchPlan, Call, Machine
+from manifold_dyn._backends.selection import fast_backend
 from manifold_dyn._config.parse import parse_sweep
 from manifold_dyn._execution.devices import numerics
 from manifold_dyn._execution.grid import Group
 from manifold_dyn._execution.job import Job
 from manifold_dyn._execution.plan import Plan
-from manifold_dyn._integrate.loop import BlockRunner, Stepper
+from manifold_dyn._integrate.loop import BlockRunner
 
 from .cases import CASES
 
@@ -36,8 +37,9 @@ class CompiledBatch(NamedTuple):
     @property
     def fell_back(self) -> bool:
         """Whether XLA has taken a program that is meant for a Pallas kernel."""
-        program = self.job.program
-        return self.backend.name == "xla" and isinstance(program, Stepper) and program.capabilities.is_elementwise
+        return (
+            self.backend.name == "xla" and fast_backend(self.job.program, self.plan.work.machine.platform) is not None
+        )
 
     @property
     def device_bytes(self) -> int:

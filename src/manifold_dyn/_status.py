@@ -12,7 +12,7 @@ _Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 
 FORMAT_VERSION = 1
 # Raised by each change to the values that a call computes. `_compat/results.py` says what each one changed.
-NUMERICS_REVISION = 4
+NUMERICS_REVISION = 5
 DIVERGENCE_MASS = 1e12
 OFF_MANIFOLD = {"float64": 1e-8, "float32": 1e-3}  # the share of M at which a full matrix has departed
 OBSERVABLES = ("a", "b", "c", "mass", "loss", "alignment")  # the fields of `Observables`; a test ties the two

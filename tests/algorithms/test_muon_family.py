@@ -211,15 +211,21 @@ def test_the_departure_is_predicted(algorithm, more):
 
 
 @pytest.mark.parametrize("diagonal", [(2.0, 0.3), (-0.7, 1.5), (0.8, 0.8), (0.8, -0.8)])
-def test_the_forecast_differentiates_a_map_of_singular_values_also_where_they_meet(diagonal, x64):
-    from manifold_dyn._engines.reduced.departure import _PairBlocks
-    from manifold_dyn._engines.reduced.matrix2x2 import Matrix2x2
+@pytest.mark.parametrize(
+    ("operation", "function"),
+    [
+        (lambda x: x.map_singular_values(jnp.tanh), np.tanh),
+        (lambda x: x.polar(), np.ones_like),
+        (lambda x: x.gram().quadratic(3, -2, 0.7).times(x), lambda s: 3 * s - 2 * s**3 + 0.7 * s**5),
+    ],
+    ids=["any map", "polar", "quintic"],
+)
+def test_the_forecast_differentiates_a_map_of_singular_values_also_where_they_meet(operation, function, diagonal, x64):
+    from manifold_dyn._engines.reduced.departure import _NearlyDiagonal
 
     x, change = np.diag(diagonal), np.array([[0, 1.0], [0.4, 0]])
-    found = jax.jvp(
-        lambda x: jnp.stack(_PairBlocks(1, 1, 1).map_singular_values(jnp.tanh, Matrix2x2(*x.ravel()))), (x,), (change,)
-    )[1]
-    ahead, behind = (of_singular_values(np.tanh, x + step * change) for step in (1e-5, -1e-5))
+    found = jax.jvp(lambda x: jnp.stack(operation(_NearlyDiagonal(*x.ravel()))), (x,), (change,))[1]
+    ahead, behind = (of_singular_values(function, x + step * change) for step in (1e-5, -1e-5))
     np.testing.assert_allclose(found, (ahead - behind).ravel() / 2e-5, atol=1e-9)
 
 

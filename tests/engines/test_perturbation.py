@@ -114,6 +114,17 @@ def test_the_closed_polar_factor_is_the_moore_penrose_one(dtype, largest, x64):
         np.testing.assert_allclose(factor, (u[:, :rank] @ v[:rank]).ravel(), atol=10 * np.finfo(dtype).eps * condition)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_closed_polar_factor_of_a_diagonal_matrix_is_exactly_its_signs(dtype, x64):
+    generator, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    a = generator.standard_normal(20_000) * 1e20 ** generator.uniform(-1, 1, 20_000)
+    ratios = generator.choice([-1, 1], 20_000) * (eps / 100) ** generator.random(20_000)
+    found = jax.jit(lambda a, d: Matrix2x2(a, 0 * a, 0 * a, d).polar())(a.astype(dtype), (a * ratios).astype(dtype))
+    np.testing.assert_array_equal(found.a, np.sign(a))
+    has_full_rank = abs(ratios) > 8 * eps
+    np.testing.assert_array_equal(found.d[has_full_rank], np.sign(a * ratios)[has_full_rank])
+
+
 def test_a_root_that_starts_at_zero_stays_there_in_the_plane():
     run = md.simulate("specgd", d=12, lam=4, overlap=0.6, start=(0.01, 0, 0.02), eta=1e-2, steps=60)
     full = md.simulate("specgd", d=12, lam=4, overlap=0.6, start=(0.01, 0, 0.02), eta=1e-2, steps=5, engine="ambient")

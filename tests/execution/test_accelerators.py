@@ -126,6 +126,13 @@ def test_xlas_paths_on_an_accelerator_give_the_cpu_values(path, pretend, request
     assert_cpu_values(found, expected)
 
 
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_on_an_accelerator_the_forecast_is_left_to_xla(platform, pretend):
+    pretend(platform)
+    plan = planned("gd", **SMALL, steps=9, departure=True)
+    assert [task.job.backend(plan.machine).name for task in plan.groups[0].tasks] == ["pallas", "xla"]
+
+
 def test_a_state_goes_on_on_another_kind_of_device(pretend):
     settings = STEEP | {"eta": 1.1e-3, "algorithm": "muon"}
     whole, on_the_cpu = md.simulate(**settings, steps=60), md.simulate(**settings, steps=20, keep_state=True)

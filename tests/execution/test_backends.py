@@ -15,6 +15,7 @@ from jax import lax
 import manifold_dyn as md
 from manifold_dyn._backends import selection, xla
 from manifold_dyn._backends.base import trace
+from manifold_dyn._engines.reduced.matrix2x2 import signs
 from manifold_dyn._execution import job
 
 GRID = {"d": 40, "lam": np.geomspace(1, 30, 23), "eta": [1e-4, 2.1e-3, 4.1e-3, 1e7], "steps": 301}
@@ -25,17 +26,18 @@ def uncached(monkeypatch):
     monkeypatch.setattr(job, "backend_for", selection.backend_for.__wrapped__)
 
 
-def compiled(function, *columns):
-    from manifold_dyn._backends.native import _Kernel
-    from manifold_dyn._backends.processors import host_processor
+def compiled(function, *columns, as_shipped=False):
+    from manifold_dyn._backends.native.kernel import Kernel
+    from manifold_dyn._backends.native.processors import host_processor
 
     tile = tuple(x[:8] for x in columns)
-    vectors = host_processor().vectors("float64", 0)._replace(width=8, registers=2, register_bytes=16)
+    vectors = host_processor().vectors(columns[0].dtype)
+    vectors = vectors if as_shipped else vectors._replace(width=8, registers=2, register_bytes=16)
     interval = (jax.ShapeDtypeStruct((), np.int32),) * 2
-    traced = trace(lambda fixed, carry, interval: ((), function(*fixed)), tile, (), interval)
-    kernel = _Kernel(traced, tile, (), vectors)
-    results = jax.tree.map(lambda x: np.empty(len(columns[0]), x.dtype), kernel.recorded)
-    kernel(columns, (), np.zeros(2), results)
+    traced = trace(lambda fixed, tables, carry, interval: ((), function(*fixed)), tile, (), (), interval)
+    kernel = Kernel(traced, tile, (), vectors)
+    results = kernel.empty_records(len(columns[0]))
+    kernel(columns, (), (), np.zeros(2), results)
     return results
 
 
@@ -44,6 +46,8 @@ def on_floats(x, y):
     arithmetic = [x + y, x - y, 2 - x, x * y, x / y, -x, abs(x), x**3, jnp.square(x), jnp.sqrt(x), 3 - x * y, x * y - x]
     arithmetic += [x**-2, lax.integer_pow(x, 0)]
     choices = [jnp.maximum(x, y), jnp.minimum(x, y), jnp.sign(x), jnp.where(x < y, x, 7), (x < y) * x]
+    choices += [jnp.maximum(x, 1), jnp.minimum(0.5, x), jnp.maximum(x, np.nan), signs(x)]
+    choices += [jnp.where(x > 0, 1, jnp.where(y < 0, -1, jnp.zeros_like(x)))]  # it only looks like a sign
     rounded = [jnp.round(x), lax.round(x), jnp.floor(x), jnp.ceil(x), x.astype("float32"), x.astype("float64")]
     rounded += [x.astype("int32")]
     return *relations, *arithmetic, *choices, *rounded, x.astype(bool), lax.fori_loop(0, 3, lambda k, z: z + k * y, x)
@@ -64,6 +68,15 @@ def test_each_operation_means_what_it_does_in_xla(dtype, x64):
     x, y = (column.ravel() for column in np.meshgrid(*[np.array(values, dtype)] * 2))
     for at, (found, expected) in enumerate(zip(compiled(function, x, y), jax.jit(function)(x, y), strict=True)):
         np.testing.assert_array_equal(found, expected, err_msg=f"result {at}", strict=True)
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_sign_in_this_processors_own_registers(dtype, x64):
+    info = np.finfo(dtype)
+    x = np.tile(np.array([np.nan, 0, info.tiny / 4, info.tiny, 0.5, 1, info.max, np.inf], dtype), 4)
+    expected = np.tile([0, 0, 0, 1, 1, 1, 1, 1], 4)  # a subnormal number counts as 0
+    np.testing.assert_array_equal(compiled(signs, np.r_[x, -x], as_shipped=True), np.r_[expected, -expected])
 
 
 @needs_native
@@ -99,6 +112,7 @@ CASES = {
     "specgd in the plane": ("specgd", {"overlap": 0.3, "perturbation": 1e-3, "eta": 1.1e-4, "stages": True}),
     "muon": ("muon", {"steps": 40}),
     "a user's rule": (HeavyBall(beta=0.3), {}),
+    "a departure": ("gd", {"departure": True, "eta": [1e-3, 0.01, 0.03], "steps": 60}),
     "compensated": ("gd", {"dtype": "float32", "eta": 1e-5, "steps": 2500}),
 }
 
@@ -110,7 +124,7 @@ def test_without_llvmlite_xla_gives_the_same_values(case, request, monkeypatch):
     assert backend_of(algorithm, **settings) == "native"
     native = md.sweep(algorithm, **settings)
     request.getfixturevalue("uncached")
-    monkeypatch.setitem(sys.modules, "manifold_dyn._backends.native", None)
+    monkeypatch.setitem(sys.modules, "manifold_dyn._backends.native.backend", None)
     monkeypatch.setattr(selection, "_warned_of", set())
     with pytest.warns(RuntimeWarning, match="the native kernel failed"):
         fallback = md.sweep(algorithm, **settings)

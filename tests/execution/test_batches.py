@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import needs_native, planned
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,6 +11,7 @@ import manifold_dyn as md
 from manifold_dyn._backends import batching, xla
 from manifold_dyn._backends.batching import Cells, Machine
 from manifold_dyn._config.parse import parse_sweep
+from manifold_dyn._execution.devices import local_machine
 from manifold_dyn._execution.plan import Plan
 from manifold_dyn._integrate.program import Capabilities, Cost
 
@@ -86,6 +88,22 @@ def test_seeds_share_a_job_and_each_keeps_its_own_run(case):
     assert len(np.unique(together.a)) == together.a.size
     for seed in (7, 2**32 - 1, 25):
         xr.testing.assert_equal(together.sel(seed=seed, drop=True), md.sweep("gd", **fixed, seed=seed))
+
+
+@needs_native
+@pytest.mark.parametrize(
+    ("axes", "batches"),
+    [
+        ({"eta": np.linspace(1e-4, 1e-3, 64)}, 1),  # too brief to share
+        ({"eta": np.linspace(1e-4, 1e-3, 2**16)}, 4),
+        ({"eta": np.linspace(1e-4, 1e-3, 2**20), "steps": 10_000}, 16),
+        ({"eta": np.linspace(1e-4, 1e-3, 2**14), "ns_steps": [1, 2, 3, 4], "algorithm": "muon", "steps": 100}, 1),
+    ],
+)
+def test_native_batches_fill_four_cores_and_are_no_shorter_than_that_needs(axes, batches):
+    machine = local_machine()._replace(workers=4)
+    group = planned(**{"algorithm": "gd", "d": 300, "lam": 1, "steps": 1000} | axes, machine=machine).groups[0]
+    assert len(list(group.job.batch_plan(group.by_seed, machine).batches())) == batches
 
 
 def test_estimate_gives_the_bytes_of_a_batch_and_still_unpacks():

@@ -100,7 +100,7 @@ import multiprocessing, manifold_dyn as md
 RUN = {"d": 9, "lam": 3, "eta": 0.011, "steps": 20}
 CALLS = {
     "adam": lambda: md.simulate("adam", **RUN),
-    "a spectrum": lambda: md.simulate("gd", spectrum=[3, 2, 1], eta=0.011, steps=20),
+    "a dense block": lambda: md.simulate("gd", **RUN, init="gaussian", m=2),
     "a state": lambda: md.simulate("gd", **RUN, keep_state=True),
     "a schedule": lambda: md.simulate("gd", **RUN, schedule=lambda k: 1 / (1 + k)),
     "a rule": lambda: md.simulate(md.algorithms.spectral(lambda sigma, norm: sigma), **RUN),
@@ -117,8 +117,8 @@ def in_a_fork(name):
         except RuntimeError as error:
             return str(error)
 
-early = in_a_fork("a spectrum")  # JAX has not started yet
-assert early == call("a spectrum")
+early = in_a_fork("a dense block")  # JAX has not started yet
+assert early == call("a dense block")
 saved = md.simulate("gd", **RUN, keep_state=True)
 for name in CALLS:
     assert "'spawn'" in in_a_fork(name), name

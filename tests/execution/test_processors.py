@@ -12,7 +12,8 @@ from helpers import needs_native, planned
 from llvmlite import binding
 
 import manifold_dyn as md
-from manifold_dyn._backends import native, processors
+from manifold_dyn._backends.native import kernel, processors
+from manifold_dyn._backends.native.backend import Native
 from manifold_dyn._execution import job
 
 RUN = {"d": 40, "lam": 3, "eta": 1e-3, "steps": 30}
@@ -44,7 +45,7 @@ def wavy(step):
 
 def native_backend(monkeypatch, algorithm, **settings):
     """Build the native backend afresh, with no fallback to hide an error."""
-    monkeypatch.setattr(job, "backend_for", lambda spec: native.Native(spec, spec.program))
+    monkeypatch.setattr(job, "backend_for", lambda spec: Native(spec, spec.program))
     plan = planned(algorithm, **RUN | settings)
     return plan.groups[0].job.backend(plan.machine)
 
@@ -91,7 +92,7 @@ def test_each_system_gets_object_code_that_calls_only_what_it_has(system, monkey
         def get_function_address(self, name):
             return 0
 
-    monkeypatch.setattr(native, "load_machine_code", NeverLoaded)
+    monkeypatch.setattr(kernel, "load_machine_code", NeverLoaded)
     native_backend(monkeypatch, "gd", schedule=wavy)
     native_backend(monkeypatch, "gd", schedule=wavy, dtype="float32", stages=True)
     assert {found[:2] for found in objects} == {(file_format, machine_number)}
@@ -121,6 +122,8 @@ GRID = {"d": 40, "lam": [1, 2.5, 7, 13, 30], "eta": [1e-4, 2.1e-3, 9e-3, 0.03, 0
 SWEEPS = [
     GRID | {"algorithm": ["gd", "specgd", "muon"], "stages": True, "every": 50},
     GRID | {"algorithm": ["gd", "specgd"], "overlap": 0.3, "perturbation": 1e-16},
+    {"algorithm": ["specgd", "muon"], "spectrum": list(range(1, 150)), "eta": GRID["eta"], "steps": 300},
+    {"algorithm": "muon", "spectrum": list(range(1, 600)), "eta": GRID["eta"], "steps": 300},
     GRID | {"algorithm": ["gd", "muon"], "dtype": "float32", "weight_decay": 0.1},
     GRID | {"algorithm": "gd", "schedule": ["cosine", "exponential"], "warmup": 20, "targets": {"x": "a > 0.4"}},
 ]
@@ -137,6 +140,6 @@ for index, settings in enumerate({SWEEPS!r}):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONHOME"}
     subprocess.run([os.environ["X86_PYTHON"], "-c", program], cwd=tmp_path, env=environment, check=True)
     assert platform.machine() == "aarch64"
-    monkeypatch.setattr(job, "backend_for", lambda spec: native.Native(spec, spec.program))
+    monkeypatch.setattr(job, "backend_for", lambda spec: Native(spec, spec.program))
     for index, settings in enumerate(SWEEPS):
         xr.testing.assert_equal(md.sweep(**settings), md.load(tmp_path / f"{index}.zarr"))

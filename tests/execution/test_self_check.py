@@ -14,7 +14,8 @@ import xarray as xr
 from helpers import HeavyBall, needs_native
 
 import manifold_dyn as md
-from manifold_dyn._backends import native, selection
+from manifold_dyn._backends import selection
+from manifold_dyn._backends.native.backend import Native
 from manifold_dyn._execution import job
 
 pytestmark = needs_native
@@ -33,13 +34,13 @@ def untried(monkeypatch):
 
 def plant(monkeypatch, fault):
     """Pass the values and the event times of the native kernel through `fault`."""
-    advance = native.Native.advance
+    advance = Native.advance
 
     def faulty(*arguments):
         carry, values, times = advance(*arguments)
         return carry, *fault(dict(values), dict(times))
 
-    monkeypatch.setattr(native.Native, "advance", faulty)
+    monkeypatch.setattr(Native, "advance", faulty)
 
 
 def illegal_instruction(values, times):
@@ -67,14 +68,14 @@ def test_a_faulty_kernel_gives_way_with_one_warning(cause, monkeypatch, request)
 
 
 def test_a_kernel_that_returns_a_wrong_state_gives_way(untried, monkeypatch):
-    advance = native.Native.advance
+    advance = Native.advance
 
     def faulty(*arguments):
         carry, values, times = advance(*arguments)
         carry.state.weights[2][:] *= 1.001
         return carry, values, times
 
-    monkeypatch.setattr(native.Native, "advance", faulty)
+    monkeypatch.setattr(Native, "advance", faulty)
     with pytest.warns(RuntimeWarning, match="and under XLA"):
         assert md.sweep("gd", **RUN).backend == "xla"
 

@@ -9,7 +9,15 @@ from helpers import GPU_BACKEND_CLASS
 from oracles import ROOT
 
 CASES = {
-    "A100": ["gd", "specgd-every-1-stages", "specgd-cosine-target", "spectral-power-perturbed", "specgd-spectrum"],
+    "A100": [
+        "gd",
+        "specgd",
+        "muon",
+        "specgd-every-1-stages",
+        "specgd-cosine-target",
+        "spectral-power-perturbed",
+        "specgd-spectrum",
+    ],
     "H100": ["gd-float32-long-stages", "specgd-tilted", "gd-tied-steps", "shampoo-spectrum-perturbed"],
     "T4": ["gd-float32-long-stages", "specgd-cosine-target", "muon-spectrum-perturbed"],
 }
@@ -35,7 +43,7 @@ def test_each_card_gets_the_kernel(gpu):
     if gpu == "A100":
         # GD's step has 17 operations, of which 8 are a product and a sum; an A100 does 9.7e12 a second.
         assert rows[0]["arithmetic_seconds"] == pytest.approx(512**2 * 1000 * 25 / 9.7e12, rel=0.1)
-        assert rows[0]["launches_per_step"] <= 1 / 100
+        assert all(row["launches_per_step"] <= 1 / 100 and row["cells"] == 512**2 for row in rows[:3])
 
 
 @pytest.mark.skipif(GPU_BACKEND_CLASS != "Triton", reason="no card of ours falls back on this JAX")

@@ -3,6 +3,7 @@
 import json
 import re
 import tarfile
+from contextlib import nullcontext
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import released
 import released_0_2
 import xarray as xr
-from oracles import DATA
+from oracles import DATA, VALUES
 
 import manifold_dyn as md
 from manifold_dyn._results import compatibility
@@ -19,8 +20,8 @@ RECORDS = {name: json.loads((DATA / f"release-{name}" / "record.json").read_text
 RECORD, RECORD_0_2 = RECORDS.values()
 
 
-def unpack(release, folder):
-    with tarfile.open(DATA / f"release-{release}" / "files.tar.xz") as archive:
+def unpack(release, folder, name="files"):
+    with tarfile.open(DATA / f"release-{release}" / f"{name}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
 
@@ -86,7 +87,16 @@ def test_names_arguments_and_flags_remain(release):
 @pytest.mark.usefixtures("as_shipped")
 @pytest.mark.parametrize("name", released.SWEEPS)
 def test_each_kind_of_kernel_as_shipped_gives_the_released_values(name):
-    assert_holds(md.sweep(**released.SWEEPS[name]), RECORD["sweeps"][name], 1e-5 if name == "float32" else 1e-9)
+    settings, recorded = released.SWEEPS[name], RECORD["sweeps"][name]
+    result = md.sweep(**settings)
+    if name == "three coordinates":
+        # Muon at the rate 0.5 is chaotic: its last bit moves these two cells as far as the order of operations does.
+        cells = {"algorithm": "muon", "eta": 0.5}
+        nudged = md.sweep(**settings | {"eta": [2e-3, 0.5 + 2e-16]}).isel(eta=1).sel(algorithm="muon")
+        assert (abs(nudged.a / result.a.sel(cells) - 1) > 1e-8).all()
+        for variable in VALUES:
+            result[variable].loc[cells] = np.array(recorded["variables"][variable]["data"])[2, :, 1]
+    assert_holds(result, recorded, 1e-5 if name == "float32" else 1e-9)
 
 
 def test_building_blocks_give_the_released_values():
@@ -161,6 +171,24 @@ def test_a_half_filled_store_of_0_2_goes_on(name, files_0_2):
     assert kept and md.status(path)["pending"] == len(kept)
     assert_holds(md.sweep(**released_0_2.half_filled()[name], output=path), RECORD_0_2["finished"][name], 1e-9)
     assert all(chunk.stat().st_mtime_ns == stamp for chunk, stamp in kept.items())
+
+
+CHAOTIC = {"algorithm": "muon", "d": 300, "lam": 2, "eta": [0.001702, 0.002162, 0.002898, 0.03], "steps": 1000}
+
+
+@pytest.mark.parametrize("revision", [3, 1])
+def test_a_half_filled_store_of_chaotic_runs_goes_on_and_keeps_them(revision, tmp_path):
+    """These runs forget their start before they turn chaotic. 0.1 did not record whether "muon" had been replaced."""
+    path = unpack("0.2.0", tmp_path, "chaotic") / "chaotic.zarr"
+    metadata = json.loads((path / "zarr.json").read_text())
+    metadata["attributes"]["numerics_revision"] = revision
+    (path / "zarr.json").write_text(json.dumps(metadata))
+    stored, fresh = md.load(path).a.values, md.sweep(**CHAOTIC).a.values
+    is_kept = np.isfinite(stored)
+    assert is_kept.sum() == 2 and (abs(stored - fresh)[is_kept] > 1e-6).all()
+    with pytest.warns(RuntimeWarning, match="too sensitive to rounding") if revision == 1 else nullcontext():
+        finished = md.sweep(**CHAOTIC, output=path)
+    np.testing.assert_array_equal(finished.a, np.where(is_kept, stored, fresh))
 
 
 def go_on(name, folder):

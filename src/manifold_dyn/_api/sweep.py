@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
@@ -86,7 +87,8 @@ def sweep(
         return result
     if shard is not None:
         raise BadValue(f"shard={shard} needs an output ending in .zarr, which all shards fill")
-    check_output(plan, path, overwrite)
+    if path is not None:
+        check_output(plan, path, overwrite)
     arrays = plan.compute(progress, reused.fill if reused else None)
     result = label(plan, "sweep", arrays)
     result.attrs |= reused.attrs if reused else {}
@@ -204,9 +206,9 @@ def estimate(
     trial.compute(False)
     elapsed = time.perf_counter() - started
 
-    batch = max(
-        task.job.batch_plan(task.by_seed, machine).device_bytes() for group in plan.groups for task in group.tasks
-    )
+    batch_plans = [task.job.batch_plan(task.by_seed, machine) for group in plan.groups for task in group.tasks]
+    batch = max(each.device_bytes() for each in batch_plans)
+    at_once = len(list(islice(chain.from_iterable(each.batches() for each in batch_plans), machine.workers)))
     figures = Estimate(
         cells=plan.grid.cells,
         engines=tuple(dict.fromkeys(route.describe() for route in plan.routes)),
@@ -217,7 +219,7 @@ def estimate(
         seconds=float(elapsed * plan.duration / trial.duration * (1 - reused_cells / plan.grid.cells)),
         sampled_share=float(trial.seconds / plan.seconds),
     )
-    figures.device_bytes, figures.reused_cells = machine.workers * batch, reused_cells
+    figures.device_bytes, figures.reused_cells = at_once * batch, reused_cells
     figures.backends = tuple(sorted({task.job.backend(machine).name for group in plan.groups for task in group.tasks}))
     return figures
 

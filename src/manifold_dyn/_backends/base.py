@@ -5,11 +5,12 @@ To add a backend, write a class that implements `Backend`, and give it a line in
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PyTree, Shaped
 
 from .._integrate.lanes import Lanes
@@ -18,6 +19,11 @@ from .._model.parameters import RunParams, SharedInputs
 from .batching import BatchPlan, Call, Work
 
 Arrays = dict[str, Shaped[np.ndarray, "..."]]  # on the host, by the name of the result's variable
+Operand = TypeVar("Operand")  # what stands for an array while a backend goes through a jaxpr
+
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # primitives, and the parameter that holds the callee
+# These change no number, only the shape that it has in the trace.
+IDENTITIES = {"broadcast_in_dim", "reshape", "squeeze", "reshard", "copy", "stop_gradient"}
 
 
 class Unsupported(NotImplementedError):
@@ -94,3 +100,31 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, used = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars))
     return Traced(ClosedJaxpr(jaxpr, traced.consts), used, shapes)
+
+
+def interpret(
+    closed: ClosedJaxpr,
+    inputs: Sequence[Operand],
+    constant: Callable[[ArrayLike, np.dtype], Operand],
+    apply: Callable[[JaxprEqn, list[Operand]], Sequence[Operand]],
+) -> list[Operand]:
+    """Go through a jaxpr with a backend's own `constant` and `apply`, and return its outputs."""
+    jaxpr = closed.jaxpr
+
+    def of_number(number: ArrayLike, var: Var | Literal) -> Operand:
+        if np.ndim(number):
+            raise Unsupported("a table of constants")
+        return constant(number, aval_of(var).dtype)
+
+    def read(var: Var | Literal) -> Operand:
+        return of_number(var.val, var) if isinstance(var, Literal) else values[var]
+
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values |= {var: of_number(x, var) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
+    for equation in jaxpr.eqns:
+        values |= zip(equation.outvars, apply(equation, list(map(read, equation.invars))), strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def aval_of(var: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, var.aval)

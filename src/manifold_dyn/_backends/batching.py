@@ -7,6 +7,7 @@ A backend answers a `Work` with a `BatchPlan`, which `_execution` follows. It de
 `AcceleratorPlan`, which hold the limits of time and memory on each kind of machine. No choice here changes a result.
 """
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -85,11 +86,11 @@ class Threads(NamedTuple):
 def plan_threads(programs: Sequence[Program[PyTree]], dtype: str, machine: Machine) -> Threads:
     """Choose the threads for a sweep of these programs. Nothing is compiled, as no cell may be left to compute."""
     on_cpu = machine.platform == "cpu"
-    all_scalar = all(program.capabilities.scalar for program in programs)
+    all_elementwise = all(program.capabilities.is_elementwise for program in programs)
     # Native code takes no notice of a CPU that is split into several devices.
-    wanted = machine.cores if on_cpu and all_scalar else machine.workers
+    wanted = machine.cores if on_cpu and all_elementwise else machine.workers
     largest = max(tile_bytes(program.cost, Lanes(2), dtype) for program in programs)
-    return Threads(max(1, min(wanted, machine.memory // (2 * largest))), on_cpu and not all_scalar)
+    return Threads(max(1, min(wanted, machine.memory // (2 * largest))), on_cpu and not all_elementwise)
 
 
 class Cells(NamedTuple):
@@ -113,6 +114,7 @@ class Work(NamedTuple):
     cells: Cells
     cell_seconds: float  # a guess at the whole run of one cell on one CPU core
     machine: Machine
+    sweep_cells: int  # in the whole grid, of which these cells may be a part
 
 
 class Layout(NamedTuple):
@@ -237,10 +239,15 @@ class CpuPlan(BatchPlan):
         """Return about how many cells of a batch one device may get."""
         work, machine = self.work, self.work.machine
         # A scalar batch is sized by its cache footprint, so that under XLA all long sweeps share one compilation.
-        in_time = _CPU_BATCH if self._capabilities.scalar else _CALL_SECONDS / work.cell_seconds
+        in_time = math.inf if self._capabilities.scalar else _CALL_SECONDS / work.cell_seconds
         in_memory = machine.memory / (4 * machine.workers * tile_bytes(self._cost, Lanes(), work.dtype))
         saves = min(len(work.save_at), _CPU_SAVES) if work.program.discrete else len(work.save_at)
-        return min(in_time, in_memory, self._most_records / saves, _CPU_BATCH)
+        return min(in_time, in_memory, self._most_records / saves, self._largest_batch)
+
+    @property
+    def _largest_batch(self) -> int:
+        """The most cells in a batch, however little time and memory they take."""
+        return _CPU_BATCH
 
     def _most_steps(self) -> int:
         """Return how many steps one call may take."""

@@ -123,7 +123,9 @@ class _BlockHitTimes(NamedTuple):
 class _Registers(NamedTuple):
     """What the innermost loop of native code carries."""
 
-    state: State  # with 0 for its mass. A step that computes the mass anew shares its squares, and saves registers.
+    # On scalars its mass is 0: a step that computes the mass anew shares its squares, and saves registers. On a vector
+    # of roots that would take a second pass.
+    state: State
     peak: Scalar  # of the mass
     targets: tuple[_BlockHitTimes, ...]
 
@@ -132,12 +134,13 @@ def _run_in_registers(loop: TimeLoop[Problem], start: Step, length: Step, carry:
     """Run steps in which no stage is due, and check the targets at each."""
     run, monitor = loop.run, loop.monitor
     dynamics, problem = run.dynamics, run.problem
+    on_scalars = dynamics.capabilities.scalar
 
     def with_mass(state: State) -> State:
-        return state._replace(mass=dynamics.mass(problem, state.weights))
+        return state._replace(mass=dynamics.mass(problem, state.weights)) if on_scalars else state
 
     def without_mass(state: State) -> State:
-        return state._replace(mass=jnp.zeros(()))
+        return state._replace(mass=jnp.zeros(())) if on_scalars else state
 
     def step(by_squares: bool, index: Step, registers: _Registers) -> _Registers:
         before = with_mass(registers.state)

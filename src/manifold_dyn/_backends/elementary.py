@@ -1,4 +1,4 @@
-"""Writes exp, log and pow as arithmetic and operations on bits, so that `llvm.py` can emit them for vectors.
+"""Writes exp, log and pow as arithmetic and operations on bits, so that a backend can emit them for vectors.
 
 exp and log are within two units in the last place. pow adds one for each unit of the logarithm of its result.
 """

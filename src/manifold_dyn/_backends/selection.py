@@ -11,9 +11,11 @@ from functools import lru_cache
 from importlib import import_module
 
 import jax
+from jaxtyping import PyTree
 
 from .._errors import cause_of
 from .._integrate.loop import Stepper
+from .._integrate.program import Program
 from .base import Backend, KernelSpec, Unsupported
 from .self_check import compare_with_xla
 from .xla import Xla
@@ -21,7 +23,7 @@ from .xla import Xla
 # The module and the class of each fast backend, by its name in messages.
 # They are imported on use, as each rests on parts of JAX that may go.
 _FAST_BACKENDS = {
-    "native": (".native", "Native"),
+    "native": (".native.backend", "Native"),
     "Mosaic GPU": (".pallas.mosaic_gpu", "MosaicGpu"),
     "Triton": (".pallas.triton", "Triton"),
     "Pallas TPU": (".pallas.mosaic_tpu", "MosaicTpu"),
@@ -35,7 +37,7 @@ _warned_of: set[tuple[str, type[Exception]]] = set()
 @lru_cache(maxsize=64)
 def backend_for(spec: KernelSpec) -> Backend:
     """Return the backend of a program, with the code that it has compiled so far. Call this within `numerics`."""
-    name = _fastest(spec)
+    name = fast_backend(spec.program, spec.platform)
     if name is None:
         return Xla(spec)
     module, class_name = _FAST_BACKENDS[name]
@@ -53,17 +55,19 @@ def backend_for(spec: KernelSpec) -> Backend:
     return backend
 
 
-def _fastest(spec: KernelSpec) -> str | None:
+def fast_backend(program: Program[PyTree], device_platform: str) -> str | None:
     """Return the name of the fast backend for this kind of program on this platform, if there is one."""
-    capabilities = spec.program.capabilities
-    if not isinstance(spec.program, Stepper) or not capabilities.is_elementwise:
+    capabilities = program.capabilities
+    if not isinstance(program, Stepper) or not capabilities.is_elementwise:
+        return None
+    if device_platform != "cpu" and capabilities.has_long_step:
         return None
     by_platform = {
-        "cpu": "native" if capabilities.scalar else None,
+        "cpu": "native",
         "gpu": "Mosaic GPU" if jax.__version_info__ >= _FIRST_JAX_FOR_MOSAIC_GPU else "Triton",
         "tpu": "Pallas TPU",
     }
-    return by_platform.get(spec.platform)
+    return by_platform.get(device_platform)
 
 
 def _needs_a_check(name: str, spec: KernelSpec) -> bool:

@@ -6,6 +6,7 @@ Each numerics revision changed some runs:
 3. `reduction="auto"` may take folded rows, which give a seed other minibatches. A result says so in its settings.
 4. `t1` is right after an update with learning rate 0. Up to 0.2, such an update was taken for the one at which b stops
    growing. So `t1` was 0 after any warm-up, or fell where a schedule reached 0, and `t2` and `t2a` could be early too.
+5. The reduced engine orders its operations otherwise. No value was wrong before, but a chaotic run takes another path.
 
 A state that 0.2 saved has the paths of its private fields for keys, which `current_keys` translates.
 """
@@ -37,7 +38,9 @@ from .._status import FOLDED
 from ..algorithms._optax import FromOptax
 
 _COMPENSATED_SINCE = 2
+_RECORDS_ALL_CODE_SINCE = 3
 _RIGHT_T1_SINCE = 4
+_REORDERED_SINCE = 5
 OUTDATED = "it was begun by release 0.2 or earlier, whose t1, t2 and t2a are too early after an update of rate 0"
 # The keys of 0.2's states.
 # Each of these fields held a pytree. Its leaves now have numbers, in the order in which they were stored.
@@ -93,6 +96,14 @@ def router_of(stored: RunSpec) -> Router:
     """Return a router whose programs compute what the release of a stored result computed."""
     compensates = stored.numerics_revision >= _COMPENSATED_SINCE
     return lambda resolved: choose_route(resolved._replace(compensates=compensates))
+
+
+def differs_only_in_rounding(stored: RunSpec, sweep: SweepSpec) -> bool:
+    """Return whether stored cells with this sweep's digests are known to be its cells, though rounded otherwise.
+
+    Computing some again could then only mistake chaos for a difference. Minibatches are left out, as JAX draws them.
+    """
+    return _RECORDS_ALL_CODE_SINCE <= stored.numerics_revision < _REORDERED_SINCE and not sweep.first.batch
 
 
 def known_faults(stored: RunSpec, plan: Plan, read_chunks: Callable[[], Iterable[Arrays]]) -> Iterator[str]:

@@ -5,7 +5,7 @@ code, and the values of the formulas. Both are valid by the time that anything b
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -102,8 +102,7 @@ class Experiment:
 
     def groups(self) -> dict[str, Settings]:
         """Return the algorithm and the groups of settings, by the name of their attribute."""
-        members = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return {name: member for name, member in members.items() if isinstance(member, Settings)}
+        return {name: member for name, member in vars(self).items() if isinstance(member, Settings)}
 
     def settings(self) -> dict[str, Any]:
         """Return the keywords that give this experiment, in the types of JSON."""

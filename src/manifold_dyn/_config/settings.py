@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
 
 from .._errors import BadValue
-from .._fields import CompoundField, NumberField, Role, Settings, choice, compound, flag, number
+from .._fields import CompoundField, NumberField, Role, Settings, choice, compound, fields_of, flag, number
 from .._model.schedules import CONSTANT, DECAYS, Decay, ScheduleParams
 
 if TYPE_CHECKING:
@@ -131,8 +131,8 @@ class Spectral(Settings):
 
     def key(self, experiment: Experiment) -> Hashable:
         """Return a cache key that is equal for experiments with the same eigenvalues."""
-        values = experiment.settings()
-        return self, *(values.get(name) for name in self.also_reads)
+        groups = experiment.groups().values()
+        return self, *(getattr(group, name) for name in self.also_reads for group in groups if name in fields_of(group))
 
 
 class PowerLaw(Spectral):

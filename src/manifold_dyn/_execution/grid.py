@@ -84,6 +84,10 @@ class Group(NamedTuple):
             indices += math.prod(shape[axis + 1 :]) * self.column(axis, cells)
         return indices
 
+    def first_flat_index(self, shape: tuple[int, ...]) -> int:
+        """Return the row-major index of its first cell in a region of this shape."""
+        return sum(math.prod(shape[axis + 1 :]) * int(at[0]) for axis, at in enumerate(self.positions))
+
     def is_contiguous(self, shape: tuple[int, ...]) -> bool:
         """Return whether its cells, as they are counted, are consecutive in a region of this shape."""
         if self.seeds or self.paired or any(at[-1] - at[0] != len(at) - 1 for at in self.positions):

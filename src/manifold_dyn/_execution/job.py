@@ -92,14 +92,15 @@ class Job:
     seed: int  # unless it varies
     save_at: Real[np.ndarray, " records"]  # the steps or times to record
     stage_unit: float = 1.0  # the time that one step stands for
-    companions: tuple["Job", ...] = ()  # compute further variables of the same cells, in batches of their own
     sweep_cells: int = 1  # in the whole grid, so that all its chunks and hosts compile alike
+    companions: tuple["Job", ...] = ()  # compute further variables of the same cells, in batches of their own
+    only_events: bool = False  # its records are dropped, as they are another job's to write
 
     @property
     def with_companions(self) -> tuple["Job", ...]:
         return self, *self.companions
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         """A guess at the run of one cell on one CPU core."""
         return self.program.cost.seconds * self._cost_multiple
@@ -139,7 +140,7 @@ class Job:
 
     def batch_plan(self, cells: Cells, machine: Machine) -> BatchPlan:
         """Ask the backend how it will run these cells."""
-        work = Work(self.program, self.dtype, self.save_at, cells, self.seconds, machine)
+        work = Work(self.program, self.dtype, self.save_at, cells, self.seconds, machine, self.sweep_cells)
         return self.backend(machine).batch_plan(work)
 
     def params(self, varying: Arrays, shape: tuple[int, ...]) -> RunParams:
@@ -162,26 +163,26 @@ class Job:
         """Compute one batch into arrays over (cell, record).
 
         After each call, yield the names of the variables written and the share of the run that the call has done.
+        Iterate within `numerics`.
         """
-        machine, lanes = plan.work.machine, plan.layout.lanes
-        backend = self.backend(machine)
+        lanes, backend = plan.layout.lanes, self.backend(plan.work.machine)
         params, shared, active, lane_of_cell = self._inputs(varying, len(into["status"]), plan)
         first_lane = 0 if isinstance(lane_of_cell, slice) else int(lane_of_cell[0])
         checkpoint = None if checkpointing is None else checkpointing.since
 
-        with numerics(self.dtype, machine):
-            carry = backend.init(lanes, params, shared, active)
-            if checkpoint is not None:
-                carry = _write_lane(carry, first_lane, checkpoint.leaves)
+        carry = backend.init(lanes, params, shared, active)
+        if checkpoint is not None:
+            carry = _write_lane(carry, first_lane, checkpoint.leaves)
         position = 0 if checkpoint is None else checkpoint.position
         done = int(np.searchsorted(self.save_at, position))
         if position:
             yield [], position / self.save_at[-1]
 
+        records = {} if self.only_events else into
         for call in plan.calls(position):
-            outputs = {name: array[:, done : done + call.records] for name, array in into.items()}
-            with numerics(self.dtype, machine):
-                carry, values, event_times = backend.advance(lanes, params, shared, carry, call, outputs)
+            outputs = {name: array[:, done : done + call.records] for name, array in records.items()}
+            carry, values, event_times = backend.advance(lanes, params, shared, carry, call, outputs)
+            values = {} if self.only_events else values
             for name, value in values.items():
                 if call.records and value is not outputs[name]:
                     _write(outputs[name], np.asarray(value)[lane_of_cell, : call.records])

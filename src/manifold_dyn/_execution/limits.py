@@ -43,9 +43,11 @@ def check_precision(dtype: str, machine: Machine, sweep: SweepSpec | None = None
     )
 
 
-def check_result_fits(cells: int, size: int) -> None:
+def check_result_fits(cells: int, size: int, machine: Machine | None = None) -> None:
+    """Refuse a result that the host's memory cannot hold. A `machine` that is the host spares looking that up."""
     advice = "write it to a .zarr output, which is filled chunk by chunk"
-    require_memory(f"the result of {cells:,} cells", 1.2 * size, host_memory(), advice)
+    free = machine.memory * len(machine.devices) if machine and machine.platform == "cpu" else host_memory()
+    require_memory(f"the result of {cells:,} cells", 1.2 * size, free, advice)
 
 
 def check_history(experiment: Experiment, machine: Machine) -> None:

@@ -99,12 +99,12 @@ class Plan:
             limits.check_workspace(experiment, route.engine, route.program.cost, self.machine)
             self._warn_of_rounding(label, experiment, route)
             cells = math.prod(map(len, self.sweep.axes.values()))
-            job = replace(_make_job(experiment, route, self.spectra, is_ragged), sweep_cells=cells)
+            job = _make_job(experiment, route, self.spectra, cells, is_ragged)
             if experiment.predicts_departure:
                 forecast = forecast_route(resolved)
                 limits.check_workspace(experiment, forecast.engine, forecast.program.cost, self.machine)
-                companion = _make_job(experiment, forecast, self.spectra, is_ragged)
-                job = replace(job, companions=(replace(companion, save_at=job.save_at[-1:], sweep_cells=cells),))
+                companion = _make_job(experiment, forecast, self.spectra, cells, is_ragged)
+                job = replace(job, companions=(replace(companion, save_at=job.save_at[-1:], only_events=True),))
             self._planned[key] = Planned(label, experiment, resolved.config, route, job)
         return self._planned[key]
 
@@ -146,7 +146,7 @@ class Plan:
         return sum(group.job.duration(group.cells, self.machine) for group in self.groups)
 
     def check_fits_in_memory(self) -> None:
-        limits.check_result_fits(self.grid.cells, self.grid.cells * self.cell_bytes)
+        limits.check_result_fits(self.grid.cells, self.grid.cells * self.cell_bytes, self.machine)
 
     def runner(self, bar: tqdm, prefill: Prefill | None = None) -> Runner:
         return Runner(self.grid, self.variables, self.machine, bar, prefill)
@@ -219,7 +219,7 @@ class Plan:
                 limits.warn_of_lost_signal(1 + self.sweep.values("lam").max(), self.dtype)
 
 
-def _make_job(experiment: Experiment, route: Route, spectra: Spectra, is_ragged: bool = False) -> Job:
+def _make_job(experiment: Experiment, route: Route, spectra: Spectra, sweep_cells: int, is_ragged: bool) -> Job:
     """Return the job of an experiment. In a ragged one each cell ends at its own step, at most the experiment's."""
     dtype, seed = experiment.numerics.dtype, experiment.randomness.seed
 
@@ -243,7 +243,8 @@ def _make_job(experiment: Experiment, route: Route, spectra: Spectra, is_ragged:
     if route.has_sizes:  # on roots nothing is drawn
         varies.add("seed")
     save_at = _save_points(experiment, route)
-    return Job(route.program, dtype, frozenset(varies), numbers, shared, seed, save_at, route.small_step or 1.0)
+    stage_unit = route.small_step or 1.0
+    return Job(route.program, dtype, frozenset(varies), numbers, shared, seed, save_at, stage_unit, sweep_cells)
 
 
 def _save_points(experiment: Experiment, route: Route) -> Real[np.ndarray, " records"]:

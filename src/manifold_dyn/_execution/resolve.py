@@ -4,8 +4,10 @@
 returns is what `routing.py` chooses a route for.
 """
 
+import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -27,7 +29,9 @@ from .limits import require_memory
 from .resource_limits import host_memory
 
 _SPECTRUM_BYTES = 100  # for each eigenvalue, while they are built and sorted
-_SPECTRA_KEPT = 4
+_GREATEST_EIGENVALUE = number_field("lam").high
+_SPECTRA_KEPT = 4  # however long they are
+_CLASSES_KEPT = 1 << 20  # of more spectra than that
 _STEPS_TRIED = 256  # a user's schedule is evaluated at so many steps before the run
 _ROUNDING = 1e-6  # a factor that is meant to be 0 may be negative by this much
 
@@ -55,10 +59,12 @@ class ResolvedSpec(NamedTuple):
 
 
 class Spectra:
-    """A cache of the classes of the latest few experiments. Only a few are kept, since a spectrum can be long."""
+    """A cache of the classes of the latest experiments, of which it keeps few if their spectra are long."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Classes] = {}
+        self._classes_kept = 0
+        self._lock = threading.Lock()
 
     def of(self, experiment: Experiment) -> Eigenvalues:
         """Return the eigenvalue and the multiplicity of each class."""
@@ -72,33 +78,38 @@ class Spectra:
         scaled = strengths / strengths.max()
         return Teacher._make((strengths, scaled / np.sqrt(counts @ scaled**2), counts))
 
+    @cached_property
+    def _free_memory(self) -> int:
+        return host_memory()
+
     def _classes(self, experiment: Experiment) -> Classes:
         covariance = experiment.covariance
         spectrum = covariance.key(experiment) if isinstance(covariance, Spectral) else None
         key = (spectrum, experiment.rank, experiment.teacher_exponent)
-        found = self._kept.get(key)
-        if found is None:
-            found = _build_classes(experiment)
-            # Threads share the cache, so it is replaced in one assignment.
-            self._kept = dict([*self._kept.items(), (key, found)][-_SPECTRA_KEPT:])
+        with self._lock:  # threads share the cache
+            if (found := self._kept.get(key)) is None:
+                found = self._kept[key] = _build_classes(experiment, self._free_memory)
+                self._classes_kept += len(found.counts)
+                while self._classes_kept > _CLASSES_KEPT and len(self._kept) > _SPECTRA_KEPT:
+                    self._classes_kept -= len(self._kept.pop(next(iter(self._kept))).counts)
         return found
 
 
-def _build_classes(experiment: Experiment) -> Classes:
+def _build_classes(experiment: Experiment, free_memory: int) -> Classes:
     """Build the classes of an experiment, and check that they fit the memory and the precision."""
     covariance, rank, exponent = experiment.covariance, experiment.rank, experiment.teacher_exponent
     if exponent:
         advice = "lower rank, or make them equal with teacher_exponent=0"
-        require_memory(f"a teacher of {rank:,} strengths", _SPECTRUM_BYTES * rank, host_memory(), advice)
+        require_memory(f"a teacher of {rank:,} strengths", _SPECTRUM_BYTES * rank, free_memory, advice)
     if isinstance(covariance, Spiked):
         found = classes_of(beside_a_spike(rank), None, rank, exponent)
     else:
         size = covariance.size(experiment)
-        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, host_memory(), "lower d")
+        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, free_memory, "lower d")
         found = classes_of(covariance.build(experiment), covariance.teacher, rank, exponent)
     dtype = experiment.numerics.dtype
     values = found.eigenvalues
-    least, most = np.finfo(dtype).tiny ** 0.5, number_field("lam").high
+    least, most = np.finfo(dtype).tiny ** 0.5, _GREATEST_EIGENVALUE
     if values[0] < least or values.max() > most:
         raise BadValue(
             f"the spectrum runs from {values.max():g} down to the teacher's {values[0]:g}; in {dtype} "

@@ -13,7 +13,7 @@ from .._config.experiment import Experiment
 from .._config.keywords import number_field
 from .._config.settings import Steps, Times
 from .._engines.ambient import Ambient
-from .._engines.reduced.departure import Forecast, Linearised
+from .._engines.reduced.departure import forecast
 from .._engines.reduced.dynamics import Reduced
 from .._engines.reduced.reductions import Diagonal, Reduction
 from .._errors import BadValue
@@ -121,7 +121,7 @@ def forecast_route(resolved: ResolvedSpec) -> Route:
     route = reduced_route(resolved, reduction)
     assert route.reduction is not None
     rule = tracing.for_forecast(route.reduction, route.recursion, resolved)
-    return route._replace(program=Forecast(Linearised(Reduced(rule, route.reduction))))
+    return route._replace(program=forecast(Reduced(rule, route.reduction)))
 
 
 def ambient_route(resolved: ResolvedSpec) -> Route:

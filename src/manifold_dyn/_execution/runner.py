@@ -19,9 +19,10 @@ from tqdm import tqdm
 
 from .._backends.batching import BatchPlan, Machine, plan_threads
 from .._config.variables import Variable
-from .._process import pinned_jax_options, single_threaded_blas
+from .._process import single_threaded_blas
 from .._status import Status
 from .._waiting import result_of
+from .devices import numerics
 from .grid import Grid, Group, Region, region_shape
 from .job import Arrays, Checkpointing
 
@@ -135,13 +136,13 @@ class Runner:
         # In the common case the batch is consecutive in those arrays, and is written straight into them.
         in_place = cells.step == 1 and group.is_contiguous(shape)
         if in_place:
-            (first,) = group.flat_indices(shape, cells[:1])
+            first = group.first_flat_index(shape) + cells.start
             into = {name: array[first : first + count] for name, array in by_cell.items()}
         else:
             into = {name: np.empty_like(array[:count]) for name, array in by_cell.items()}
         varying = self._grid.varying_columns(region, group, cells)
         written: set[str] = set()
-        with pinned_jax_options():  # also between the calls, where values are copied from the device
+        with numerics(group.job.dtype, self._machine):
             for names, progress in group.job.run(varying, into, plan, checkpointing):
                 if self._cancelled.is_set():
                     return

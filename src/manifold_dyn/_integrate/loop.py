@@ -14,7 +14,7 @@ backend may replace the plain `BlockRunner` by one that suits its compiler (`_ba
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Generic, NamedTuple
 
 import jax
@@ -60,16 +60,16 @@ class Stepper(Generic[Problem]):
     def monitor(self) -> StepMonitor:
         return StepMonitor(self.events, self.may_stand_still)
 
-    @property
+    @cached_property
     def capabilities(self) -> Capabilities:
         return self.dynamics.capabilities if self.probe is None else self.probe.capabilities
 
-    @property
+    @cached_property
     def cost(self) -> Cost:
         cost = self.dynamics.cost if self.probe is None else self.probe.cost
-        if not self.capabilities.scalar:
+        if not self.capabilities.is_elementwise:
             return cost
-        # A check takes about as long as a step on scalars, and is negligible beside any other.
+        # A check takes about as long as an elementwise step, and is negligible beside any other.
         return cost._replace(seconds=cost.seconds * (1 + self.monitor.checks_per_step))
 
     def init(self, params: RunParams, shared: SharedInputs, active: Bool[Array, ""], lanes: Lanes) -> LoopCarry:

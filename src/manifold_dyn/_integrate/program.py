@@ -31,6 +31,7 @@ class Capabilities(NamedTuple):
     scalar: bool = False  # the state is a few scalars, and a step is elementwise arithmetic
     vector_length: int = 0  # if not 0, a step is elementwise arithmetic on a vector of so many roots, and sums over it
     vectorisable: bool = True  # several cells may run under one vmap; a step that calls back to the host may not
+    has_long_step: bool = False  # of hundreds of operations, on which Pallas's compilers take minutes or fail
 
     @property
     def is_elementwise(self) -> bool:

@@ -96,7 +96,7 @@ class StepMonitor:
     def times(self, log: StepLog, state: State) -> Values:
         """Return the step of each event, or −1, under its name in a result."""
         since, first = [hits.since for hits in log.targets], [hits.first for hits in log.targets]
-        reported = {event.name: event.step_in(state) for event in self.events.reported}
+        reported = {event.name: event.value_in(state) for event in self.events.reported}
         return log.stages | self.events.target_variables(since, first) | reported
 
     def named_state(self, log: StepLog) -> Values:

@@ -136,9 +136,9 @@ def classes_of(eigenvalues: Eigenvalues, teacher: int | None, rank: int = 1, exp
     remaining[top] -= 1
     in_bulk = remaining > 0
     return Classes(
-        np.r_[values[taught[0]], values[top], values[taught[1:]], values[in_bulk]],
-        np.r_[1.0, 1.0, sizes[1:], remaining[in_bulk]],
-        np.r_[strengths[0], 0.0, strengths[1:], np.zeros(in_bulk.sum())],
+        np.concatenate([values[[taught[0], top]], values[taught[1:]], values[in_bulk]]),
+        np.concatenate([np.ones(2), sizes[1:], remaining[in_bulk]]),
+        np.concatenate([[strengths[0], 0.0], strengths[1:], np.zeros(in_bulk.sum())]),
     )
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, PyTree, Real
 
 from .._formula import Node, Tree, evaluate
 from .objective import Observables
-from .parameters import RunParams, Scalar, ScalarLike, Step
+from .parameters import RunParams, Scalar, ScalarLike
 
 FIRST = "_first"  # appended to a target's name, it names the first step at which the target holds
 
@@ -57,9 +57,9 @@ class Target(Event):
 
 @dataclass(frozen=True)
 class Reported(Event):
-    """An event that only the inside of an update can see, so that the dynamics keeps its step in the state."""
+    """An event that only the inside of an update can see, so that the dynamics keeps it in the state."""
 
-    step_in: Callable[[PyTree], Step]  # reads that step from a state; −1 until the event
+    value_in: Callable[[PyTree], Real[Array, ""]]  # reads its step, or a detail of it, from a state; −1 for none
 
 
 STAGES = (

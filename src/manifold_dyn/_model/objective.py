@@ -173,10 +173,10 @@ def observables(moments: Moments, scale: Scalar, params: RunParams) -> Observabl
     return Observables(
         a=jnp.asarray(moments.signal / moments.teacher_norm),
         b=jnp.asarray(moments.spike),
-        c=jnp.asarray(moments.bulk / params.bulk_size),
+        c=jnp.asarray(moments.bulk * (1 / params.bulk_size)),
         mass=jnp.asarray(moments.mass),
         loss=jnp.asarray(2 * moments.misfit + excess_mass**2 + params.noise**2),
-        alignment=moments.signal / scale / jnp.sqrt(safe_scale(moments.norm2)),
+        alignment=moments.signal * (1 / scale) / jnp.sqrt(safe_scale(moments.norm2)),
     )
 
 

@@ -17,7 +17,7 @@ from .._analysis.agreement import TOLERANCES, run_error
 from .._compat import results as earlier_releases
 from .._config.code_record import COVARIANCE_KEY, SCHEDULES, CodeRecord
 from .._config.experiment import Experiment, SweepSpec
-from .._config.settings import Times
+from .._config.settings import Steps, Times
 from .._config.spec import Difference, RunSpec
 from .._errors import BadValue
 from .._execution.grid import Region, region_shape
@@ -31,7 +31,7 @@ ADVICE = "choose another name, or pass --overwrite (overwrite=True) to start afr
 _MOST_CELLS = 8  # that are computed again, for each algorithm
 _MOST_SECONDS = 60  # for them, by our estimate; one is always computed
 _SOLVER_TOLERANCE = 1e-6
-_NUDGES = (16, -16, 12, -12, 8, -8, 4, -4)  # relative changes of the start, in machine epsilons
+_NUDGES = (16, -16, 12, -12, 8, -8, 4, -4)  # relative changes of the start or the rate, in machine epsilons
 
 
 class EarlierCells(Protocol):
@@ -112,7 +112,8 @@ def _doubt_about(
 ) -> str | None:
     """Return what doubt remains about one algorithm's cells, if any. Refuses them if they are shown to differ."""
     pairs = _code_pairs(stored, wanted, label)
-    if _have_same_digests(pairs) and stored.is_same_release(wanted):
+    is_same_engine = stored.is_same_release(wanted) or earlier_releases.differs_only_in_rounding(stored, plan.sweep)
+    if _have_same_digests(pairs) and is_same_engine:
         return None
     sample, is_complete = _sample_cells(plan, cells, label)
     reproduced = [_is_reproduced(plan, cells, label, cell, stored, wording) for cell in sample]
@@ -179,9 +180,7 @@ def _is_reproduced(plan: Plan, cells: EarlierCells, label: str, cell: _Cell, sto
     tolerance = max(TOLERANCES[plan.dtype].run, _SOLVER_TOLERANCE if isinstance(experiment.clock, Times) else 0)
     if error <= tolerance:
         return True
-    # A chaotic run can end in one of a few places, so a single nudge often shows nothing.
-    for nudge in _NUDGES:
-        nudged = replace(experiment, start=experiment.start.scaled(1 + nudge * np.finfo(plan.dtype).eps.item()))
+    for nudged in _nudged(experiment, plan.dtype):
         if np.fmax.reduce(run_error(again, compute(nudged)), initial=0) > 0.01 * min(error, 1):
             return False
     where = "".join(f", {name}={point[name]}" for name in plan.sweep.axes if name != "algorithm")
@@ -189,6 +188,15 @@ def _is_reproduced(plan: Plan, cells: EarlierCells, label: str, cell: _Cell, sto
         f"{cells.path} holds other values than this call computes: for {label!r}{where} they differ by {error:.1e}. "
         f"It was filled by another optimizer, covariance or release; use that, or {wording.advice}"
     )
+
+
+def _nudged(experiment: Experiment, dtype: str) -> Iterator[Experiment]:
+    """Yield copies of a run that differ by rounding. One is not enough, as a chaotic run can end in few places."""
+    factors = [1 + nudge * np.finfo(dtype).eps.item() for nudge in _NUDGES]
+    yield from (replace(experiment, start=experiment.start.scaled(factor)) for factor in factors)
+    # A run can forget its start before it turns chaotic. The rate acts at every step, as another rounding does.
+    if isinstance(clock := experiment.clock, Steps) and clock.eta is not None:
+        yield from (replace(experiment, clock=replace(clock, eta=factor * clock.eta)) for factor in factors)
 
 
 def _as_run(values: Arrays) -> xr.Dataset:

@@ -33,12 +33,10 @@ def is_resumed(path: Path | None, overwrite: bool) -> bool:
     return path is not None and is_store(path) and is_zarr(path) and not overwrite
 
 
-def check_output(plan: Plan, path: Path | None, overwrite: bool) -> None:
+def check_output(plan: Plan, path: Path, overwrite: bool) -> None:
     """Make the refusals of a sweep's output that need no computing, and write nothing."""
     if not is_store(path):
         plan.check_fits_in_memory()
-    if path is None:
-        return
     if is_resumed(path, overwrite):
         check_same_sweep(path, spec_of(frame(plan, "sweep")))
     else:

@@ -74,17 +74,17 @@ class Momentum(NamedTuple):
 
         The direction is V, or with Nesterov βV + share·G. A bias correction divides each term as optax's Muon does.
         """
-        import jax.numpy as jnp
         from jax import tree
 
-        # Most long runs are chaotic, so users' values depend on which products are fused with a sum. This `abs`, and
-        # the order of the terms in Muon's `_newton_schulz`, make native code fuse the same ones as XLA.
-        power = None if self.beta_power is None else jnp.abs(self.beta_power * beta)
+        power = None if self.beta_power is None else self.beta_power * beta
         average = tree.map(lambda old, g: beta * old + share * g, self.average, gradient)
         memory = Momentum(average, power)
         if nesterov:
-            average_factor = beta if power is None else beta / (1 - power * beta)
-            gradient_factor = share if power is None else share / (1 - power)
+            average_factor, gradient_factor = beta, share
+            if power is not None:
+                now, later = 1 - power, 1 - power * beta
+                inverse = 1 / (now * later)  # one division serves for both
+                average_factor, gradient_factor = beta * now * inverse, share * later * inverse
             return tree.map(lambda mean, g: average_factor * mean + gradient_factor * g, average, gradient), memory
         if power is None:
             return average, memory

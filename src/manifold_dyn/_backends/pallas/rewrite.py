@@ -20,12 +20,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
-from ..base import Unsupported
+from ..base import CALLS, IDENTITIES, Unsupported, aval_of, interpret
 
 Shape = tuple[int, ...]
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that holds the callee
-_IDENTITIES = {"broadcast_in_dim", "reshape", "squeeze", "reshard", "copy", "stop_gradient"}
 _REDUCTIONS = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}
 _NOT_ELEMENTWISE = {"slice", "concatenate", "iota"}
 
@@ -105,26 +103,17 @@ class Rewriter:
         return self._packed(outputs, closed.jaxpr.outvars, at_least=Extent.CELL)
 
     def _run(self, closed: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        values |= {var: _constant(x, var) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
-
-        def read(var: Var | Literal) -> Array:
-            return _constant(var.val, var) if isinstance(var, Literal) else values[var]
-
-        for equation in jaxpr.eqns:
-            values |= zip(equation.outvars, self._apply(equation, list(map(read, equation.invars))), strict=True)
-        return list(map(read, jaxpr.outvars))
+        return interpret(closed, inputs, _constant, self._apply)
 
     def _apply(self, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
         name = equation.primitive.name
         for var in equation.outvars:
             self._extent_of(var)  # refuses any other shape
-        if name in _CALLS:
-            return self._run(equation.params[_CALLS[name]], inputs)
+        if name in CALLS:
+            return self._run(equation.params[CALLS[name]], inputs)
         if name in ("while", "scan"):
             return self._loop(equation, inputs)
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return inputs
         if name in _REDUCTIONS:
             return [self._reduce(equation, *inputs)]
@@ -133,7 +122,7 @@ class Rewriter:
         return [self._elementwise(equation, inputs)]
 
     def _elementwise(self, equation: JaxprEqn, inputs: list[Array]) -> Array:
-        name, dtype = equation.primitive.name, _aval(equation.outvars[0]).dtype
+        name, dtype = equation.primitive.name, aval_of(equation.outvars[0]).dtype
         extent = max(map(self.layout.extent, inputs))
         if "f" in (dtype.kind, inputs[0].dtype.kind):  # Mosaic lacks many functions of a single float
             extent = max(extent, Extent.CELL)
@@ -154,7 +143,7 @@ class Rewriter:
 
     def _reduce(self, equation: JaxprEqn, x: Array) -> Array:
         reduction = partial(self.call_reduction, _REDUCTIONS[equation.primitive.name])
-        shape, layout = _aval(equation.invars[0]).shape, self.layout
+        shape, layout = aval_of(equation.invars[0]).shape, self.layout
         sizes = [shape[axis] for axis in equation.params["axes"]]
         if layout.roots in sizes:
             keepdims = len(layout.cell_shape) == len(layout.root_shape)
@@ -174,7 +163,7 @@ class Rewriter:
 
         if equation.primitive.name == "scan":
             body = params["jaxpr"]
-            if [x.shape for x in body.out_avals] != [_aval(var).shape for var in carried]:
+            if [x.shape for x in body.out_avals] != [aval_of(var).shape for var in carried]:
                 raise Unsupported("a scan that stacks its outputs")
             step = partial(iterate, body, fixed)
             last = lax.fori_loop(np.int32(0), np.int32(params["length"]), lambda _, carry: step(carry), first)
@@ -203,12 +192,12 @@ class Rewriter:
     def _unpacked(self, values: Sequence[Array], variables: Sequence[Var]) -> list[Array]:
         """Undo `_packed`."""
         return [
-            _convert(self._with_extent(x, self._extent_of(var)), _aval(var).dtype)
+            _convert(self._with_extent(x, self._extent_of(var)), aval_of(var).dtype)
             for x, var in zip(values, variables, strict=True)
         ]
 
     def _extent_of(self, var: Var | Literal) -> Extent:
-        return self.layout.extent_in_trace(_aval(var).shape)
+        return self.layout.extent_in_trace(aval_of(var).shape)
 
     def _with_extent(self, x: Array, extent: Extent) -> Array:
         """Broadcast a value, or undo a broadcast over the cells."""
@@ -243,11 +232,5 @@ def _power(x: Array, exponent: int) -> Array:
     return x if exponent == 1 else lax.integer_pow(x, exponent)
 
 
-def _constant(value: ArrayLike, var: Var | Literal) -> Array:
-    if np.ndim(value):
-        raise Unsupported("a table of constants")
-    return cast(Array, np.asarray(value, _aval(var).dtype)[()])
-
-
-def _aval(var: Var | Literal) -> jax.core.ShapedArray:
-    return cast(jax.core.ShapedArray, var.aval)
+def _constant(value: ArrayLike, dtype: np.dtype) -> Array:
+    return cast(Array, np.asarray(value, dtype)[()])

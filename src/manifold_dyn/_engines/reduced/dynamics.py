@@ -103,7 +103,7 @@ class Reduced:
             seconds = traits.work * (4e-9 if size.has_plane else 1e-9)
             latency = 100 * seconds
         else:
-            seconds = traits.work * (1e-7 + 3e-9 * size.roots)
+            seconds = traits.work * (1e-8 + 4e-10 * size.roots)
             latency = max(LAUNCH_SECONDS, traits.work * 1e-6)
         return Cost(seconds, size.numbers, workspace=int(matrix_copies(traits.memory) * size.numbers), latency=latency)
 

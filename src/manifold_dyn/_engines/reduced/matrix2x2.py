@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -54,15 +55,26 @@ class Matrix2x2(NamedTuple):
         across = a * c + b * d
         return Matrix2x2(a * a + b * b, across, across, c * c + d * d)
 
+    def quadratic(self, constant: float, linear: float, square: float) -> "Matrix2x2":
+        """Return constant·I + linear·X + square·X² for a symmetric X."""
+        a, b, _, d = self
+        first, second = linear + square * a, linear + square * d
+        corner = constant + (square * b) * b
+        across = b * (first + square * d)
+        return Matrix2x2(corner + a * first, across, across, corner + d * second)
+
     def squares(self) -> Entry:
         """Return the squared Frobenius norm."""
         return self.a**2 + self.b**2 + self.c**2 + self.d**2
 
     def largest(self) -> Entry:
         """Return the largest absolute value of an entry, or 1 for a matrix of zeros."""
-        # A NaN need not come through, and `jnp.maximum` takes three instructions to let it.
-        largest = lax.stop_gradient(reduce(lambda x, y: jnp.where(x > y, x, y), map(jnp.abs, self)))
+        largest = self._largest_or_zero()
         return jnp.where(largest > 0, largest, 1)
+
+    def _largest_or_zero(self) -> Entry:
+        # A NaN need not come through, and `jnp.maximum` takes three instructions to let it.
+        return lax.stop_gradient(reduce(lambda x, y: jnp.where(x > y, x, y), map(jnp.abs, self)))
 
     def polar(self) -> "Matrix2x2":
         """Return the Moore–Penrose polar factor.
@@ -70,21 +82,22 @@ class Matrix2x2(NamedTuple):
         X + sign(det X)·cofactors(X) has two equal singular values, and is a multiple of that factor. At rank one the
         sign is 0, which leaves X itself.
         """
-        unit = 1 / self.largest()
-        scaled = Matrix2x2(*(entry * unit for entry in self))
+        unit = _rough_reciprocal(self._largest_or_zero())
+        a, b, c, d = scaled = Matrix2x2(*(entry * unit for entry in self))
+        precision = jnp.finfo(a.dtype)
         determinant = scaled.determinant()
-        squares = scaled.squares()
-        cut = rounding_cut((2, 2), scaled.a.dtype) * squares
-        sign = jnp.where(determinant > cut, 1, jnp.where(determinant < -cut, -1, jnp.zeros_like(cut)))
-        # That singular value is at least 1 here, unless X is 0.
-        length = jnp.sqrt(jnp.maximum(squares + 2 * sign * determinant, 0.5))
-        own = unit / length
-        other = sign * own
-        a, b, c, d = self
-        factor = own * a + other * d, own * b - other * c, own * c - other * b, own * d + other * a
-        # A diagonal matrix must give exactly ±1, as a singular value by itself does.
-        eps = jnp.finfo(a.dtype).eps
-        return Matrix2x2(*(jnp.where(p > 1 - 4 * eps, 1, jnp.where(p < 4 * eps - 1, -1, p)) for p in factor))
+        squares = (float(precision.tiny) + a**2 + b**2) + (c**2 + d**2)  # at least 1, unless X is 0
+        has_full_rank = jnp.abs(determinant) > rounding_cut((2, 2), a.dtype) * squares
+        sign = jnp.where(has_full_rank, signs(determinant), 0)
+        length = jnp.sqrt(squares + 2 * jnp.where(has_full_rank, jnp.abs(determinant), 0))
+        # A diagonal matrix must give exactly ±1, as a singular value by itself does. So overshoot a little, and clip.
+        size = (1 + 4 * float(precision.eps)) / length
+        return Matrix2x2(
+            _clipped(size * (a + sign * d)),
+            size * (b - sign * c),
+            size * (c - sign * b),
+            _clipped(size * (d + sign * a)),
+        )
 
     def map_singular_values(self, function: SingularMap) -> "Matrix2x2":
         """Return U f(S) Vᵀ for X = U S Vᵀ.
@@ -118,6 +131,27 @@ class Matrix2x2(NamedTuple):
         a, b, _, d = root.sqrt(jnp.sqrt(determinant))
         unit = 1 / jnp.sqrt(determinant * size)
         return Matrix2x2(*(size * entry for entry in root)), Matrix2x2(*(unit * entry for entry in (d, -b, -b, a)))
+
+
+def signs(x: Entry) -> Entry:
+    """Return the polar factor of 1×1 matrices, which is 0 for NaN too."""
+    return jnp.where(x > 0, 1, jnp.where(x < 0, -1, jnp.zeros_like(x)))
+
+
+def _rough_reciprocal(x: Entry) -> Entry:
+    """Return from 1 to 9/8 times 1/x for a positive x, and a finite number for 0, without a division.
+
+    The bits of a float, read as an integer, are nearly a linear function of its logarithm.
+    """
+    integer = np.dtype(f"int{jnp.finfo(x.dtype).bits}")
+    twice_one = 2 * np.ones((), x.dtype).view(integer)[()]
+    return lax.bitcast_convert_type(twice_one - lax.bitcast_convert_type(x, integer), x.dtype)
+
+
+def _clipped(x: Entry) -> Entry:
+    """Limit a number to ±1. `jnp.clip` takes three times the instructions."""
+    x = jnp.where(x > 1, 1, x)
+    return jnp.where(x < -1, -1, x)
 
 
 def _polar_coordinates(x: Entry, y: Entry) -> tuple[Entry, Entry, Entry]:

@@ -176,10 +176,11 @@ class Planar(Reduction):
         return System((DenseBlock(place(params, SharedInputs(leading), 2)), bulk))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
-        spectrum = shared.spectrum
         (bulk,) = system.roots
-        trace = params.d + params.lam if spectrum is None else spectrum.eigenvalues @ spectrum.counts
-        signal, spike, roots = _initial_roots(params, shared, self.config, trace, jnp.ones_like(bulk.multiplicity))
+        ones = jnp.ones_like(bulk.multiplicity)
+        first, second = _leading_eigenvalues(params, shared)
+        trace = params.d + params.lam if shared.spectrum is None else first + second + bulk.mass(ones)
+        signal, spike, roots = _initial_roots(params, shared, self.config, trace, ones)
         zero = jnp.zeros_like(signal)
         return self._weights(system, Matrix2x2(signal, zero, zero, spike), roots)
 

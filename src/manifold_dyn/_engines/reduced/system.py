@@ -18,13 +18,14 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._model.covariance import Geometry
 from ..._model.objective import Moments, Observables, matrix_moments, observables, safe_scale
 from ..._model.parameters import RunParams, Scalar, ScalarLike
 from ...optim._polar import SingularMap, as_odd, map_singular_values, polar, safe_svd
-from .matrix2x2 import Matrix2x2
+from .matrix2x2 import Matrix2x2, signs
 
 Singular = Float[Array, "*classes"]
 Dense = Float[Array, "rows columns"]
@@ -56,11 +57,12 @@ class Roots(NamedTuple):
         return 4 * self.eigenvalue * self.tension(x, mass)
 
     def gradient(self, s: Singular, mass: Scalar, teacher_scale: ScalarLike, scale: ScalarLike = 1.0) -> Singular:
-        # The constants are grouped so that XLA lifts their product out of the time loop.
-        return (4 * scale * self.eigenvalue) * (self.tension(s**2, mass, teacher_scale) * s)
+        # The constants come first, so that their product is lifted out of the time loop. The tension comes last, as it
+        # waits for the mass.
+        return (4 * scale * self.eigenvalue * s) * self.tension(s**2, mass, teacher_scale)
 
     def polar(self, s: Singular, method: str) -> Singular:
-        return jnp.where(s > 0, 1, jnp.where(s < 0, -1, jnp.zeros_like(s)))
+        return signs(s)
 
     def map_singular_values(self, function: SingularMap, s: Singular) -> Singular:
         return as_odd(function, s)
@@ -75,13 +77,17 @@ class Roots(NamedTuple):
     def gram_times(self, s: Singular, other: Singular) -> Singular:
         return s**2 * other
 
+    def quintic(self, s: Singular, linear: float, cubic: float, quintic: float) -> Singular:
+        x = s**2
+        return s * (linear + x * (cubic + quintic * x))
+
     def moments(self, s: Singular, scale: ScalarLike) -> Moments:
         x = s**2
         moments = Moments(
             mass=self.mass(s),
             teacher_mass=self.teacher_mass,
             misfit=jnp.sum(self.multiplicity * (self.eigenvalue * x - self.share) ** 2),
-            norm2=jnp.sum(self.multiplicity * (x / scale) ** 2),
+            norm2=jnp.sum(self.multiplicity * (x * (1 / scale)) ** 2),
         )
         if self.unit_strength is None:
             return moments._replace(spike=jnp.sum(x)) if self.is_spike else moments._replace(bulk=self.squares(s))
@@ -137,6 +143,10 @@ class DenseBlock(NamedTuple):
     def gram_times(self, block: Dense, other: Dense) -> Dense:
         return block @ (block.T @ other)
 
+    def quintic(self, block: Dense, linear: float, cubic: float, quintic: float) -> Dense:
+        gram = block.T @ block
+        return linear * block + block @ (cubic * gram + quintic * (gram @ gram))
+
     def swapped(self, block: Dense) -> Dense:
         return jnp.zeros_like(block).at[:2].set(block[1::-1])
 
@@ -156,6 +166,10 @@ class PlaneBlock(NamedTuple):
     teacher_mass: ScalarLike = 1.0  # Tr(QM*)
     tilt: tuple[ScalarLike, ScalarLike] | None = None  # the direction of w*, unless it is the first eigenvector
     unit_strength: ScalarLike = 1.0  # κ / ‖M*‖_F
+
+    def matrix(self, *entries: Array) -> Matrix2x2:
+        """Return four entries of `Weights` as this block's matrix."""
+        return Matrix2x2(*entries)
 
     def from_canonical(self, x: Matrix2x2) -> Matrix2x2:
         if self.tilt is None:
@@ -204,6 +218,9 @@ class PlaneBlock(NamedTuple):
     def gram_times(self, x: Matrix2x2, other: Matrix2x2) -> Matrix2x2:
         return x.gram().times(other)
 
+    def quintic(self, x: Matrix2x2, linear: float, cubic: float, quintic: float) -> Matrix2x2:
+        return x.gram().quadratic(linear, cubic, quintic).times(x)
+
     def swapped(self, x: Matrix2x2) -> Matrix2x2:
         if self.tilt is None:
             return Matrix2x2(x.c, x.d, x.a, x.b)
@@ -213,7 +230,7 @@ class PlaneBlock(NamedTuple):
     def moments(self, x: Matrix2x2, scale: ScalarLike) -> Moments:
         gram = self.to_canonical(x).gram()
         error = self._error(x, 1.0)
-        first, second = self.first, self.second
+        first, second, unit = self.first, self.second, 1 / scale
         return Moments(
             signal=self.unit_strength * gram.a,
             spike=gram.d,
@@ -221,7 +238,7 @@ class PlaneBlock(NamedTuple):
             teacher_mass=self.teacher_mass,
             teacher_norm=self.unit_strength * self.strength,
             misfit=(first * error.a) ** 2 + (second * error.d) ** 2 + 2 * first * second * error.b**2,
-            norm2=(gram.a / scale) ** 2 + (gram.d / scale) ** 2 + 2 * (gram.b / scale) ** 2,
+            norm2=(gram.a * unit) ** 2 + (gram.d * unit) ** 2 + 2 * (gram.b * unit) ** 2,
         )
 
     def _error(self, x: Matrix2x2, teacher_scale: ScalarLike) -> Matrix2x2:
@@ -255,7 +272,7 @@ class System(NamedTuple):
     def _split(self, weights: Weights) -> list[Array | Matrix2x2]:
         entries = iter(weights)
         return [
-            Matrix2x2(*islice(entries, 4)) if isinstance(part, PlaneBlock) else next(entries) for part in self.parts
+            part.matrix(*islice(entries, 4)) if isinstance(part, PlaneBlock) else next(entries) for part in self.parts
         ]
 
     def mass(self, weights: Weights) -> Scalar:
@@ -292,6 +309,10 @@ class System(NamedTuple):
         """Return XXᵀ times `other`."""
         return joined(part.gram_times(left, right) for part, left, right in self.each(x, other))
 
+    def quintic(self, x: Weights, linear: float, cubic: float, quintic: float) -> Weights:
+        """Return linear·X + cubic·(XXᵀ)X + quintic·(XXᵀ)²X, which is one Newton–Schulz round."""
+        return joined(part.quintic(entry, linear, cubic, quintic) for part, entry in self.each(x))
+
     def swapped(self, weights: Weights) -> Weights:
         """Return (w̄uᵀ + uw̄ᵀ) W, which swaps the rows along the teacher w̄ and the spike u, and zeroes the rest.
 
@@ -306,7 +327,7 @@ class System(NamedTuple):
         return Moments(*map(_total, zip(*by_part, strict=True)))._replace(teacher_mass=by_part[0].teacher_mass)
 
     def observe(self, weights: Weights, params: RunParams) -> Observables:
-        scale = safe_scale(self.squares(weights))
+        scale = safe_scale(lax.stop_gradient(self.squares(weights)))  # it cancels in every observable
         return observables(self.moments(weights, scale), scale, params)
 
 

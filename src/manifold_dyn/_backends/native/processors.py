@@ -1,4 +1,4 @@
-"""Holds all that differs between processors and systems for `native.py`, and turns its LLVM modules into machine code.
+"""Holds all that differs between processors and systems, and turns LLVM modules into machine code.
 
 The processors are x86-64 and aarch64, under Linux, macOS and Windows. All give the same bits, unless they lack a fused
 multiply-add or the code calls the system's C library.
@@ -12,11 +12,15 @@ import llvmlite.binding as binding
 import numpy as np
 from llvmlite import ir
 
-from .base import Unsupported
-from .llvm import FROM_LIBM, Vectors
+from ..base import Unsupported
+from .arithmetic import FROM_LIBM, Vectors
 
 _REGISTERS_A_NUMBER = 4  # independent chains of arithmetic, which hide its latency
-_LONG_STEP = 1e-8  # seconds, by our guess. Such a step has chains of its own, and is better off with half as many.
+_FEW_ROOTS = 48  # More roots are such chains themselves, and a tile of half the width keeps them in a nearer cache.
+# Beyond so many roots a tile is one cell, and its lanes take turns over the roots. That decides the order of a sum, so
+# neither of these numbers may depend on the processor.
+_MANY_ROOTS = 512
+_ROOTS_AT_A_TIME = 32
 _X86_FLUSH_TO_ZERO = 0x8040  # for results and for inputs, in the register MXCSR, as XLA sets it
 _ARM_FLUSH_TO_ZERO = 1 << 24  # for both, in the register FPCR
 _ONE_AT_A_TIME = threading.Lock()
@@ -35,14 +39,15 @@ class Processor(NamedTuple):
     def is_arm(self) -> bool:
         return self.triple.startswith(("aarch64-", "arm64-"))
 
-    def vectors(self, dtype: str, step_seconds: float) -> Vectors:
-        """Choose the tile for this processor's vector registers."""
+    def vectors(self, dtype: str, roots: int = 0) -> Vectors:
+        """Choose the tile for this processor's vector registers, if each cell has a vector of so many roots."""
         features = self.features.split(",")
         register_bytes = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-        registers = _REGISTERS_A_NUMBER // 2 if step_seconds >= _LONG_STEP else _REGISTERS_A_NUMBER
-        width = registers * register_bytes // np.dtype(dtype).itemsize
+        registers = _REGISTERS_A_NUMBER if roots <= _FEW_ROOTS else _REGISTERS_A_NUMBER // 2
+        over_roots = roots > _MANY_ROOTS
+        width = _ROOTS_AT_A_TIME if over_roots else registers * register_bytes // np.dtype(dtype).itemsize
         constraint = "w" if self.is_arm else "v"
-        return Vectors(width, registers, register_bytes, constraint, adds_apart=self.name.startswith("znver"))
+        return Vectors(width, registers, register_bytes, constraint, self.name.startswith("znver"), over_roots)
 
     def flush_subnormals(self, builder: ir.IRBuilder) -> Callable[[], object]:
         """Emit code that has subnormal numbers flushed to 0, and return a function that emits the code to undo it.
