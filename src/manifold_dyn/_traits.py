@@ -13,7 +13,7 @@ class Traits(NamedTuple):
     in_units_of_eta: bool = False  # its step is, or may be, η times a polar factor, so W is held in units of η
     rounds_own_step: bool = False  # its rule adds the step to the weights itself, so Kahan summation cannot help
     needs_blocks: bool = False  # its rule needs a 2×2 block as one array, not as four scalars
-    is_arithmetic: bool = True  # its rule has only operations that XLA can compile into one fused loop
+    is_arithmetic: bool = True  # its rule has only operations that can be compiled into one fused loop
     calls_out: bool = False  # it calls code outside JAX, which may not be able to run on several cells at once
     # The remaining fields are estimates, which size the work.
     work: float = 1.0  # the time of a step on one singular value, relative to GD

@@ -41,3 +41,10 @@ def test_the_public_kernels_lose_none_either():
     double = md.sweep("gd", d=300, lam=10, eta=1e-7, steps=1e7, progress=False)
     assert single.a.dtype == "float32"
     np.testing.assert_allclose(single.a, abc(double)[0], rtol=1e-5)
+
+
+def test_specgd_keeps_the_pull_of_a_small_root_beside_a_large_mass():
+    settings = {"d": 1e9, "lam": np.geomspace(1, 300, 32), "eta": np.geomspace(0.01, 0.4, 32) / 1e9**0.5}
+    single, double = (md.sweep("specgd", **settings, steps=10_000, dtype=dtype) for dtype in ("float32", "float64"))
+    error = np.maximum(abs(single.a - double.a), abs(single.alignment - double.alignment))
+    assert np.quantile(error, 0.99) < 1e-6

@@ -95,6 +95,7 @@ def test_each_system_gets_object_code_that_calls_only_what_it_has(system, monkey
     monkeypatch.setattr(kernel, "load_machine_code", NeverLoaded)
     native_backend(monkeypatch, "gd", schedule=wavy)
     native_backend(monkeypatch, "gd", schedule=wavy, dtype="float32", stages=True)
+    native_backend(monkeypatch, "specgd", lam=None, spectrum=list(range(1, 601)), d=600)
     assert {found[:2] for found in objects} == {(file_format, machine_number)}
     called = set().union(*(found[2] for found in objects)) - {"_fltused"}  # a mark for Microsoft's linker, never read
     assert {"cos", "sin", "exp", "log", "pow"} <= called and ("__chkstk" in called) == ("Windows" in system)

@@ -98,7 +98,13 @@ class Tangled(md.algorithms.Algorithm):
         largest, least = jnp.max(jnp.abs(gradient[-1])), jnp.min(jnp.abs(gradient[-1]) + 1)
         scaled = [lax.fori_loop(0, 3, lambda _, x, g=g: (x + g) / 2, g / largest) for g in gradient]
         mean = jnp.mean(jnp.abs(scaled[-1]) + 1)  # padding would count here, since this ignores the multiplicities
-        factor = update.eta * jnp.where(was_rising, least, 1) / mean
+        # These are the same in every cell.
+        _, halves = lax.fori_loop(0, 2, lambda _, x: (x[0] / 2, x[1] + x[0].mean()), (jnp.ones_like(gradient[-1]), 0.0))
+        is_steep = largest > 0.1
+        first = lax.while_loop(lambda x: x[0] < 1, lambda x: (x[0] + 1, jnp.where(is_steep, x[1], 2)), (0, least))[1]
+        weight = is_steep.astype(float)
+        second = lax.while_loop(lambda x: x[0] < 2, lambda x: (x[0] + 1, 1 + weight * x[1] / 4), (0, first))[1]
+        factor = update.eta * jnp.where(was_rising, least, second) / mean / halves
         step = tuple(factor * (x + 0.1 * y - 0.2 * z) for x, y, z in zip(scaled, older, old, strict=True))
         return step, (old, tuple(x + y for x, y in zip(older, step, strict=True)), jnp.max(gradient[-1]) < 0)
 

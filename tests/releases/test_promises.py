@@ -14,6 +14,7 @@ import xarray as xr
 from oracles import DATA, VALUES
 
 import manifold_dyn as md
+from manifold_dyn._model import start
 from manifold_dyn._results import compatibility
 
 RECORDS = {name: json.loads((DATA / f"release-{name}" / "record.json").read_text()) for name in ("0.1.0", "0.2.0")}
@@ -90,12 +91,13 @@ def test_each_kind_of_kernel_as_shipped_gives_the_released_values(name):
     settings, recorded = released.SWEEPS[name], RECORD["sweeps"][name]
     result = md.sweep(**settings)
     if name == "three coordinates":
-        # Muon at the rate 0.5 is chaotic: its last bit moves these two cells as far as the order of operations does.
-        cells = {"algorithm": "muon", "eta": 0.5}
-        nudged = md.sweep(**settings | {"eta": [2e-3, 0.5 + 2e-16]}).isel(eta=1).sel(algorithm="muon")
-        assert (abs(nudged.a / result.a.sel(cells) - 1) > 1e-8).all()
+        # Muon at the rate 0.5 is chaotic. So its two cells are held to how far the last bits of that rate move them.
+        nudged = md.sweep(**settings | {"algorithm": "muon", "eta": 0.5 + np.spacing(0.5) * np.arange(16)})
+        assert (np.ptp(nudged.a.values, axis=1) > 1e-8 * nudged.a.max("eta")).all()
         for variable in VALUES:
-            result[variable].loc[cells] = np.array(recorded["variables"][variable]["data"])[2, :, 1]
+            then, now = np.array(recorded["variables"][variable]["data"])[2, :, 1], nudged[variable].values
+            assert (abs(now[:, 0] - then) <= 2 * np.ptp(now, axis=1) + 1e-9 * abs(then)).all(), variable
+            result[variable].loc[{"algorithm": "muon", "eta": 0.5}] = then
     assert_holds(result, recorded, 1e-5 if name == "float32" else 1e-9)
 
 
@@ -173,6 +175,12 @@ def test_a_half_filled_store_of_0_2_goes_on(name, files_0_2):
     assert all(chunk.stat().st_mtime_ns == stamp for chunk, stamp in kept.items())
 
 
+def as_of_revision(revision, path):
+    metadata = json.loads((path / "zarr.json").read_text())
+    metadata["attributes"]["numerics_revision"] = revision
+    (path / "zarr.json").write_text(json.dumps(metadata))
+
+
 CHAOTIC = {"algorithm": "muon", "d": 300, "lam": 2, "eta": [0.001702, 0.002162, 0.002898, 0.03], "steps": 1000}
 
 
@@ -180,15 +188,22 @@ CHAOTIC = {"algorithm": "muon", "d": 300, "lam": 2, "eta": [0.001702, 0.002162, 
 def test_a_half_filled_store_of_chaotic_runs_goes_on_and_keeps_them(revision, tmp_path):
     """These runs forget their start before they turn chaotic. 0.1 did not record whether "muon" had been replaced."""
     path = unpack("0.2.0", tmp_path, "chaotic") / "chaotic.zarr"
-    metadata = json.loads((path / "zarr.json").read_text())
-    metadata["attributes"]["numerics_revision"] = revision
-    (path / "zarr.json").write_text(json.dumps(metadata))
+    as_of_revision(revision, path)
     stored, fresh = md.load(path).a.values, md.sweep(**CHAOTIC).a.values
     is_kept = np.isfinite(stored)
     assert is_kept.sum() == 2 and (abs(stored - fresh)[is_kept] > 1e-6).all()
     with pytest.warns(RuntimeWarning, match="too sensitive to rounding") if revision == 1 else nullcontext():
         finished = md.sweep(**CHAOTIC, output=path)
     np.testing.assert_array_equal(finished.a, np.where(is_kept, stored, fresh))
+
+
+def test_a_store_of_0_2_whose_start_was_drawn_otherwise_is_refused(tmp_path, monkeypatch):
+    settings = released.GAUSSIAN | {"algorithm": "gd", "lam": [1, 4], "output": tmp_path / "s.zarr", "chunk_cells": 1}
+    md.sweep(**settings, shard=(0, 2))
+    as_of_revision(3, tmp_path / "s.zarr")
+    monkeypatch.setattr(start, "_STREAMS", start._STREAMS[::-1])  # as if NumPy had changed its generator
+    with pytest.raises(ValueError, match="holds other values than this call computes"):
+        md.sweep(**settings)
 
 
 def go_on(name, folder):

@@ -124,7 +124,7 @@ class _Registers(NamedTuple):
     """What the innermost loop of native code carries."""
 
     # On scalars its mass is 0: a step that computes the mass anew shares its squares, and saves registers. On a vector
-    # of roots that would take a second pass.
+    # of roots it is carried, as the step adds it up in the same loop that updates them.
     state: State
     peak: Scalar  # of the mass
     targets: tuple[_BlockHitTimes, ...]

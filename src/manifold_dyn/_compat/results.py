@@ -34,7 +34,7 @@ from .._execution.job import Arrays
 from .._execution.plan import Plan
 from .._execution.routing import Router, choose_route
 from .._integrate.dynamics import needs_compensation
-from .._status import FOLDED
+from .._status import FOLDED, NUMERICS_REVISION
 from ..algorithms._optax import FromOptax
 
 _COMPENSATED_SINCE = 2
@@ -98,12 +98,14 @@ def router_of(stored: RunSpec) -> Router:
     return lambda resolved: choose_route(resolved._replace(compensates=compensates))
 
 
-def differs_only_in_rounding(stored: RunSpec, sweep: SweepSpec) -> bool:
-    """Return whether stored cells with this sweep's digests are known to be its cells, though rounded otherwise.
+def differs_only_in_rounding(stored: RunSpec, plan: Plan) -> bool:
+    """Return whether stored cells with this plan's digests are known to be its cells, though rounded otherwise.
 
-    Computing some again could then only mistake chaos for a difference. Minibatches are left out, as JAX draws them.
+    Computing some again could then only mistake chaos for a difference. Runs that draw from the seed are left out, as
+    the draws depend on the releases of NumPy and JAX.
     """
-    return _RECORDS_ALL_CODE_SINCE <= stored.numerics_revision < _REORDERED_SINCE and not sweep.first.batch
+    is_known = _RECORDS_ALL_CODE_SINCE <= stored.numerics_revision < _REORDERED_SINCE == NUMERICS_REVISION
+    return is_known and "mixed" not in stored.versions.values() and not any(route.has_sizes for route in plan.routes)
 
 
 def known_faults(stored: RunSpec, plan: Plan, read_chunks: Callable[[], Iterable[Arrays]]) -> Iterator[str]:

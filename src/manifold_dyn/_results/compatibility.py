@@ -112,8 +112,8 @@ def _doubt_about(
 ) -> str | None:
     """Return what doubt remains about one algorithm's cells, if any. Refuses them if they are shown to differ."""
     pairs = _code_pairs(stored, wanted, label)
-    is_same_engine = stored.is_same_release(wanted) or earlier_releases.differs_only_in_rounding(stored, plan.sweep)
-    if _have_same_digests(pairs) and is_same_engine:
+    digests_suffice = stored.is_same_release(wanted) or earlier_releases.differs_only_in_rounding(stored, plan)
+    if _have_same_digests(pairs) and digests_suffice:
         return None
     sample, is_complete = _sample_cells(plan, cells, label)
     reproduced = [_is_reproduced(plan, cells, label, cell, stored, wording) for cell in sample]

@@ -27,7 +27,6 @@ _Triple = tuple[float, ...]  # the a, b and c of one Newton–Schulz round
 
 _RMS = 0.2  # the root mean square of an update of AdamW, which the scale "rms" matches
 _SAFETY = 1.01  # Polar Express's margin against rounding
-_RESCALED_RANGE = 1e-3, 1e3  # of a round's c; beyond it, a rescaled X could overflow or vanish
 # Amsel, Persson, Musco and Gower, "The Polar Express", Algorithm 1.
 _POLAR_EXPRESS = (
     (8.28721201814563, -23.595886519098837, 17.300387312530933),
@@ -143,9 +142,8 @@ class Muon(Algorithm):
     def rule(self, update: Update, memory: Momentum) -> tuple[Weights, Momentum]:
         options = self._resolved_options()
         direction, memory = memory.advanced(update.gradient(1 - self.momentum), self.momentum, 1.0, options.nesterov)
-        unit, rounds = _with_leading_ones(options.rounds)
-        x = scaled(unit / self._divisor.of(update.norm(direction)), direction)
-        for triple in rounds:
+        x = scaled(1 / self._divisor.of(update.norm(direction)), direction)
+        for triple in options.rounds:
             x = update._system.quintic(x, *triple)
         return scaled(update.eta * _shape_factor(options.shape_scale, *update.shape), x), memory
 
@@ -233,21 +231,6 @@ class PolarExpress(MuonTorch):
     _title = "Polar Express"
     _divisor = _Divisor(_SAFETY, 1e-7)
     _option_defaults = {**MuonTorch._option_defaults, "coefficients": "polar-express"}
-
-
-def _with_leading_ones(rounds: Sequence[_Triple]) -> tuple[float, list[_Triple]]:
-    """Return a factor on X, and rounds that take that multiple to where the given rounds take X.
-
-    Each round works on a multiple of its own, for which its c is 1. That saves one of its four multiplications.
-    """
-    factor = 1.0
-    rescaled: list[_Triple] = []
-    for linear, cubic, quintic in reversed(rounds):
-        can_rescale = _RESCALED_RANGE[0] < quintic < _RESCALED_RANGE[1]
-        after, factor = factor, (factor * quintic) ** 0.2 if can_rescale else factor
-        leading = 1.0 if can_rescale else quintic / factor**4
-        rescaled.append((linear * after / factor, cubic * after / factor**3, leading))
-    return factor, rescaled[::-1]
 
 
 def _shape_factor(shape_scale: str, d: ScalarLike, m: ScalarLike) -> ScalarLike:

@@ -33,7 +33,8 @@ _INTEGER_INSTRUCTIONS = {
     "xor": "xor",
 }
 _AVX512_BYTES = 64
-# A digit for each kind of number, from the right: two of NaN, 0, 1, −∞, ∞, negative, positive. 8 is 0, 9 is −1, A is 1.
+# The table of AVX-512's `vfixupimm`. It has a hexadecimal digit for each class of input, from the right: quiet NaN,
+# signalling NaN, 0, 1, −∞, ∞, negative, positive. The digit 8 gives 0, 9 gives −1, and A gives 1.
 _SIGN_TABLE = 0xA9A9A888
 _SHIFTS = {"shift_left": "shl", "shift_right_arithmetic": "ashr"}
 
@@ -59,16 +60,16 @@ class Vectors(NamedTuple):
     register_bytes: int
     constraint: str  # the letter that asks for such a register in inline assembly
     adds_apart: bool = False  # it has execution units for addition, beside those that multiply
-    over_roots: bool = False  # the lanes hold different roots of one cell, and not different cells
+    lanes_hold_roots: bool = False  # the lanes hold different roots of one cell, and not different cells
 
     @property
     def cells(self) -> int:
         """The number of cells in a tile."""
-        return 1 if self.over_roots else self.width
+        return 1 if self.lanes_hold_roots else self.width
 
     def iterations(self, roots: int) -> int:
         """Return the length of a loop over so many roots."""
-        return ceil_div(roots, self.width) if self.over_roots else roots
+        return ceil_div(roots, self.width) if self.lanes_hold_roots else roots
 
 
 def element_type(dtype: np.dtype) -> ir.Type:
@@ -170,7 +171,8 @@ class Arithmetic:
         if name in ("add", "add_any", "sub"):
             return self._add(x, self._negate(y) if name == "sub" else y)
         if name == "mul" and 1 in (x.known, y.known):
-            return y if x.known == 1 else x
+            # Fusing a sum with the other factor's own product would take a multiplier, where an adder will do.
+            return (y if x.known == 1 else x)._replace(factors=None)
         for mask, other in ((x, y), (y, x)):
             if name == "mul" and mask.flag:  # as in XLA, a mask clears a NaN too
                 return self._select(mask.flag, other, literal(0, x.dtype))

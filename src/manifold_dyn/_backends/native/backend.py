@@ -21,9 +21,9 @@ from .processors import host_processor
 
 Tables = tuple[Spectrum | None, Teacher | None]  # all that native code reads of the `SharedInputs`
 
-_BATCHES_A_CORE = 4
+_BATCHES_PER_CORE = 4
 # The least time of a batch, by our guess, that earns back what Python spends on it: on an idle core, and on a busy one.
-_LEAST_SECONDS_A_CORE = 0.002
+_LEAST_SECONDS_PER_CORE = 0.002
 _LEAST_SECONDS_TO_BALANCE = 0.04
 _BATCH_CELLS = 1 << 17
 _BATCH_NUMBERS = 1 << 20  # in the weights of a batch, so that long vectors of roots take little memory
@@ -39,7 +39,8 @@ class Native:
         classes = program.capabilities.vector_length
         vectors = host_processor().vectors(spec.dtype, classes)
         self.tile = vectors.cells
-        # The width of the trace only has to tell the axis of the lanes from those of the roots and the tables.
+        # The emitter knows the axis of the lanes by its length, so that must be above 1 and unlike those of the roots
+        # and the tables. Nothing else depends on it. A rule that makes an array of this length is left to XLA.
         lanes = Lanes(classes + 2, block_runner=RegisterBlocks())
 
         def init(fixed: tuple[RunParams, Array], tables: Tables, *_: PyTree) -> tuple[tuple[()], LoopCarry]:
@@ -120,9 +121,9 @@ class _NativePlan(CpuPlan):
         total, cores = work.cells.total, work.machine.cores
         seconds = total * work.cell_seconds
         # The sweep's other jobs and chunks fill their share of the cores.
-        to_fill_cores = min(math.ceil(cores * total / work.sweep_cells), int(seconds / _LEAST_SECONDS_A_CORE))
+        to_fill_cores = min(math.ceil(cores * total / work.sweep_cells), int(seconds / _LEAST_SECONDS_PER_CORE))
         # Cells that diverge or settle end early, so with one batch each, some cores would wait for the others.
-        to_balance = min(_BATCHES_A_CORE * cores, int(seconds / _LEAST_SECONDS_TO_BALANCE))
+        to_balance = min(_BATCHES_PER_CORE * cores, int(seconds / _LEAST_SECONDS_TO_BALANCE))
         batches = max(1, to_fill_cores, to_balance, math.ceil(total / self._most_cells()))
         cells = total / (batches if batches <= cores else ceil_div(batches, cores) * cores)
         return Layout(Lanes(self._tile), math.ceil(cells / self._tile), self._tile)

@@ -14,7 +14,7 @@ from llvmlite import ir
 from ..._model.schedules import FACTOR
 from ..base import CALLS, Unsupported, aval_of
 from .arithmetic import Arithmetic, Value, Vectors, element_type, is_vector, literal
-from .root_loops import Code, Fold, RootArray, RootLoops, length_of
+from .root_loops import Accumulation, Code, RootArray, RootLoops, length_of
 
 # Emits a cached computation, given the step, the other inputs, the result's type, and what emits the computation.
 Lookup = Callable[[ir.Value, Sequence[ir.Value], ir.Type, Callable[[], ir.Value]], ir.Value]
@@ -22,8 +22,9 @@ Lookup = Callable[[ir.Value, Sequence[ir.Value], ir.Type, Callable[[], ir.Value]
 _SHORT_BODY = 30  # dependent operations; a processor does not look far enough ahead to overlap longer loop bodies
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "square", "integer_pow", "max", "min", "select_n"}
 _LATENCIES = dict.fromkeys(_ARITHMETIC, 1) | {"div": 4, "sqrt": 6, "exp": 12, "log": 16, "pow": 32}
-_REDUCTIONS = {"reduce_max": "smax", "reduce_min": "smin", "reduce_or": "or", "reduce_and": "and"}
-_FOLDS = {"reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_or": "or", "reduce_and": "and"}
+# For each reduction, the intrinsic that takes it over the lanes, and the binary operation that takes it over roots.
+_OVER_LANES = {"reduce_max": "smax", "reduce_min": "smin", "reduce_or": "or", "reduce_and": "and"}
+_OVER_ROOTS = {"reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_or": "or", "reduce_and": "and"}
 
 
 class Emitter(Arithmetic):
@@ -43,7 +44,7 @@ class Emitter(Arithmetic):
 
     def in_each_cell(self, x: Value, has_roots: bool) -> Code:
         """Return the code of a value with a number for each cell of the tile, and for each root if it `has_roots`."""
-        return x.code if self._vectors.over_roots and not has_roots else self.vector(x)
+        return x.code if self._vectors.lanes_hold_roots and not has_roots else self.vector(x)
 
     def loop(
         self,
@@ -97,7 +98,7 @@ class Emitter(Arithmetic):
             return [x._replace(factors=None) for x in self.run(params["jaxpr"], inputs)]
         if name in ("while", "scan"):
             return self._emit_loop(equation, inputs)
-        if name in _FOLDS:
+        if name in _OVER_ROOTS:
             return [self._reduce(equation, *inputs)]
         if name == "slice":
             return [self._slice(equation, *inputs)]
@@ -115,15 +116,18 @@ class Emitter(Arithmetic):
     def _shaped_as(self, x: Value, var: Var) -> Value:
         """Broadcast a value over the lanes and the roots that a variable has."""
         roots = self._roots_of(var)
-        code = self.in_each_cell(x, roots > 0) if roots or self._traced_lanes in aval_of(var).shape else x.code
-        return Value(self._root_loops.spread(code, self._vectors.iterations(roots)), x.dtype)
+        fills_lanes = roots > 0 if self._vectors.lanes_hold_roots else self._traced_lanes in aval_of(var).shape
+        code = self.vector(x) if fills_lanes else x.code
+        return Value(self._root_loops.broadcast(code, self._vectors.iterations(roots)), x.dtype)
 
     def _in_memory(self, values: Sequence[Value]) -> list[Value]:
         """Emit all that these values need, so that a loop can read them."""
         codes = self._root_loops.in_memory([x.code for x in values])
+        # Of what is known about a value, only that is kept which refers to nothing that is still to be emitted.
+        flags = [x.flag if x.flag and isinstance(x.flag.code, ir.Value) else None for x in values]
         return [
-            x._replace(factors=None) if code is x.code else Value(code, x.dtype, x.varies)
-            for x, code in zip(values, codes, strict=True)
+            Value(code, x.dtype, x.varies, x.known, flag=flag)
+            for x, code, flag in zip(values, codes, flags, strict=True)
         ]
 
     def _emit_loop(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
@@ -154,19 +158,19 @@ class Emitter(Arithmetic):
         name, (operand,) = equation.primitive.name, equation.invars
         sizes = [aval_of(operand).shape[axis] for axis in equation.params["axes"]]
         if (roots := self._roots_of(operand)) in sizes:
-            x = self._fold(_FOLDS[name], x, roots)
+            x = self._accumulate(_OVER_ROOTS[name], x, roots)
         if self._traced_lanes not in sizes:
             return x
-        if name not in _REDUCTIONS or x.dtype.kind == "f":
+        if name not in _OVER_LANES or x.dtype.kind == "f":
             raise Unsupported(f"{name} over the cells")
         if self._vectors.cells == 1:
             return x
         lanes = self.vector(x)
-        function = self._intrinsic(f"vector.reduce.{_REDUCTIONS[name]}", lanes.type.element, [lanes.type])
+        function = self._intrinsic(f"vector.reduce.{_OVER_LANES[name]}", lanes.type.element, [lanes.type])
         reduced = self._root_loops.apply(lambda code: self._builder.call(function, [code]), [lanes], lanes.type.element)
         return Value(reduced, x.dtype, x.varies)
 
-    def _fold(self, name: str, x: Value, roots: int) -> Value:
+    def _accumulate(self, name: str, x: Value, roots: int) -> Value:
         """Combine the roots of a value by the binary operation `name`. A sum of products is fused, as in `_add`."""
 
         def combine(total: ir.Value, *factors: ir.Value) -> ir.Value:
@@ -181,16 +185,18 @@ class Emitter(Arithmetic):
                 code = combine(low, high)
             return self._builder.extract_element(code, ir.IntType(32)(0))
 
-        over_roots = self._vectors.over_roots
+        lanes_hold_roots = self._vectors.lanes_hold_roots
         factors = x.factors if name == "add" and x.factors else (x,)
         identity = literal(_identity_of(name, x.dtype), x.dtype)
-        start = self.vector(identity) if over_roots or is_vector(x) else identity.code
+        start = self.vector(identity) if lanes_hold_roots or is_vector(x) else identity.code
         inputs = tuple(each.code for each in factors)
-        fold = Fold(combine, inputs, start.type, 0, iterations=self._vectors.iterations(roots), identity=start)
-        if not over_roots:
-            return Value(fold, x.dtype, x.varies)
-        fold.last_lanes = roots % self._width
-        return Value(self._root_loops.apply(combine_lanes, [fold], element_type(x.dtype)), x.dtype, x.varies)
+        accumulation = Accumulation(
+            combine, inputs, start.type, 0, iterations=self._vectors.iterations(roots), identity=start
+        )
+        if not lanes_hold_roots:
+            return Value(accumulation, x.dtype, x.varies)
+        accumulation.last_lanes = roots % self._width
+        return Value(self._root_loops.apply(combine_lanes, [accumulation], element_type(x.dtype)), x.dtype, x.varies)
 
     def _slice(self, equation: JaxprEqn, x: Value) -> Value:
         """Emit a slice of a table, such as the eigenvalues of the bulk."""
@@ -230,11 +236,11 @@ class Emitter(Arithmetic):
         )
         parts = []
         for first in range(0, self._width, size):
-            own = [self._in_order(self._shuffle(x, x, range(first, first + size))) for x in inputs]
-            parts.append(list(map(self._in_order, narrow.run(body, own))))
+            own = [self._behind_barrier(self._shuffle(x, x, range(first, first + size))) for x in inputs]
+            parts.append(list(map(self._behind_barrier, narrow.run(body, own))))
         return [self._joined(each) for each in zip(*parts, strict=True)]
 
-    def _in_order(self, x: Value) -> Value:
+    def _behind_barrier(self, x: Value) -> Value:
         """Pass a value through an empty instruction that LLVM may not move past another one."""
         of = x.code.type
         fills_a_register = is_vector(x) and of.count * x.dtype.itemsize == self._vectors.register_bytes

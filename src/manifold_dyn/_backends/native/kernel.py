@@ -60,13 +60,13 @@ class Kernel:
     def _shape(self, traced: jax.ShapeDtypeStruct, cells: int) -> tuple[int, ...]:
         """Return the shape of an array for so many cells. Roots that fill the lanes are padded to fill the last."""
         vectors, roots = self._vectors, traced.shape[1:]
-        if vectors.over_roots and math.prod(roots) > 1:
+        if vectors.lanes_hold_roots and math.prod(roots) > 1:
             return cells, vectors.iterations(*roots) * vectors.width
         return cells, *roots
 
     def _order(self, traced: jax.ShapeDtypeStruct) -> Literal["C", "F"]:
         """Return the memory order in which the numbers of one vector register are neighbours."""
-        return "C" if self._vectors.over_roots and traced.ndim > 1 else "F"
+        return "C" if self._vectors.lanes_hold_roots and traced.ndim > 1 else "F"
 
     def __call__(
         self, fixed: PyTree, tables: PyTree, carry: PyTree, save_at: Int32[np.ndarray, " saves+1"], recorded: PyTree
@@ -162,7 +162,7 @@ class _Column:
         self._vectors = vectors
         self._element = element_type(self._dtype)
         self._vector = ir.VectorType(self._element, vectors.width)
-        self._of_tile = self._element if vectors.over_roots else self._vector
+        self._of_tile = self._element if vectors.lanes_hold_roots else self._vector
 
     def address(self, row: ir.Value) -> ir.Value:
         return self._builder.gep(self._base, [self._bytes(row)], source_etype=ir.IntType(8))
@@ -172,7 +172,7 @@ class _Column:
         roots = math.prod(self._traced.shape[1:])
         if roots == 1:
             return None
-        if not self._vectors.over_roots:
+        if not self._vectors.lanes_hold_roots:
             return RootArray(self.address(cell), self._vector, roots, self._bytes(cells))
         iterations, width = self._vectors.iterations(roots), self._vectors.width
         address = self.address(self._builder.mul(cell, INDEX(iterations * width)))
@@ -187,7 +187,7 @@ class _Column:
         return Value(load(self._builder, self.address(cell), of), self._dtype)
 
     def as_table(self) -> Value:
-        of, numbers = (self._vector, self._vectors.width) if self._vectors.over_roots else (self._element, 1)
+        of, numbers = (self._vector, self._vectors.width) if self._vectors.lanes_hold_roots else (self._element, 1)
         iterations = self._vectors.iterations(self._traced.size)
         table = RootArray(self._base, of, iterations, INDEX(numbers * self._dtype.itemsize), is_table=True)
         return Value(table, self._dtype)

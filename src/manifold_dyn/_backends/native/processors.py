@@ -15,10 +15,11 @@ from llvmlite import ir
 from ..base import Unsupported
 from .arithmetic import FROM_LIBM, Vectors
 
-_REGISTERS_A_NUMBER = 4  # independent chains of arithmetic, which hide its latency
-_FEW_ROOTS = 48  # More roots are such chains themselves, and a tile of half the width keeps them in a nearer cache.
-# Beyond so many roots a tile is one cell, and its lanes take turns over the roots. That decides the order of a sum, so
-# neither of these numbers may depend on the processor.
+_REGISTERS_PER_NUMBER = 4  # independent chains of arithmetic, which hide its latency
+# Successive roots are independent too. So beyond this many, a tile is half as wide, and stays in a nearer cache.
+_FEW_ROOTS = 48
+# Beyond this many roots a tile is one cell, and the lanes hold consecutive roots. That decides the order of a sum, so
+# neither of the next two numbers may depend on the processor.
 _MANY_ROOTS = 512
 _ROOTS_AT_A_TIME = 32
 _X86_FLUSH_TO_ZERO = 0x8040  # for results and for inputs, in the register MXCSR, as XLA sets it
@@ -43,11 +44,11 @@ class Processor(NamedTuple):
         """Choose the tile for this processor's vector registers, if each cell has a vector of so many roots."""
         features = self.features.split(",")
         register_bytes = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-        registers = _REGISTERS_A_NUMBER if roots <= _FEW_ROOTS else _REGISTERS_A_NUMBER // 2
-        over_roots = roots > _MANY_ROOTS
-        width = _ROOTS_AT_A_TIME if over_roots else registers * register_bytes // np.dtype(dtype).itemsize
+        registers = _REGISTERS_PER_NUMBER if roots <= _FEW_ROOTS else _REGISTERS_PER_NUMBER // 2
+        lanes_hold_roots = roots > _MANY_ROOTS
+        width = _ROOTS_AT_A_TIME if lanes_hold_roots else registers * register_bytes // np.dtype(dtype).itemsize
         constraint = "w" if self.is_arm else "v"
-        return Vectors(width, registers, register_bytes, constraint, self.name.startswith("znver"), over_roots)
+        return Vectors(width, registers, register_bytes, constraint, self.name.startswith("znver"), lanes_hold_roots)
 
     def flush_subnormals(self, builder: ir.IRBuilder) -> Callable[[], object]:
         """Emit code that has subnormal numbers flushed to 0, and return a function that emits the code to undo it.
@@ -119,7 +120,7 @@ def optimise(module: ir.Module, processor: Processor) -> tuple[binding.ModuleRef
 
 
 def library_functions(processor: Processor) -> list[str]:
-    """Return the functions of the system's libraries that we call. LLVM may put their kin in the place of some."""
+    """Return the functions of the system's libraries that we call. LLVM may replace some, as pow by exp2."""
     # Windows grows a stack page by page, so a large frame, as with a schedule's cache, has __chkstk touch each.
     stack_probe = ["__chkstk"] if "-windows-" in processor.triple else []
-    return [*FROM_LIBM, *(f"{name}f" for name in FROM_LIBM), "memset", *stack_probe]
+    return [*FROM_LIBM, *(f"{name}f" for name in FROM_LIBM), "memset", "memcpy", "memmove", *stack_probe]

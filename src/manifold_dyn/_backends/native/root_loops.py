@@ -1,8 +1,9 @@
 """Emits the loops over a vector of roots for `emitter.py`, fused into as few as the sums between them allow.
 
 The lanes of a register hold different cells, as they do for scalars, and a loop goes through the roots one by one. So a
-sum over the roots is an ordinary addition in each lane, whose order does not depend on the processor. A long vector
-fills the lanes by itself. This module then takes each group of roots that fill them for one root.
+sum over the roots is an ordinary addition in each lane, whose order does not depend on the processor. With a long
+vector of roots, the lanes instead hold consecutive roots of one cell, and an iteration takes as many as there are
+lanes. Every `length` in this module counts iterations.
 
 An operation on roots is not emitted when the emitter meets it. It becomes a `Node` of a graph, and so does all that
 depends on it. When values are needed, `RootLoops.emit` cuts that graph into *passes* over the roots. A pass ends only
@@ -15,12 +16,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-import numpy as np
 from llvmlite import ir
 
 INDEX = ir.IntType(64)
 ALIGNMENT = 64  # bytes: a cache line, which is also the widest register
-_TERMS = 128  # of a partial sum. One running sum over many thousand roots would gather their rounding errors.
+_TERMS_PER_PARTIAL_SUM = (
+    128  # of a partial sum. One running sum over many thousand roots would gather their rounding errors.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,9 @@ class RootArray:
     """A vector of roots in memory."""
 
     address: ir.Value
-    type: ir.Type  # of one root: a vector over the lanes, or one number for all of them
+    type: ir.Type  # of what one iteration reads: a vector over the lanes, or one number for all of them
     length: int
-    stride: ir.Value  # bytes from one root to the next
+    stride: ir.Value  # bytes from one iteration to the next
     is_table: bool = False  # all cells share it, and it never changes
 
 
@@ -41,12 +43,12 @@ class Node:
     instruction: Callable[..., ir.Value]  # emits it, given the code of the inputs
     inputs: tuple["Code", ...]
     type: ir.Type
-    length: int  # roots; 0 if it has one value for each cell
+    length: int  # 0 if it has one value for each cell
     result: ir.Value | None = None  # of one without roots, once it has been emitted
 
 
 @dataclass(eq=False)
-class Fold(Node):
+class Accumulation(Node):
     """A reduction over roots. Its instruction takes the total so far, and then the inputs or else a partial total."""
 
     iterations: int = 0
@@ -59,7 +61,7 @@ _Store = tuple[Node, RootArray]
 
 
 def length_of(code: Code) -> int:
-    """Return the number of roots of a value, which is 0 if it has one number for each cell."""
+    """Return the length of a loop over the roots of a value, or 0 if it has one number for each cell."""
     return code.length if isinstance(code, RootArray | Node) else 0
 
 
@@ -81,19 +83,19 @@ def store(builder: ir.IRBuilder, address: ir.Value, code: ir.Value) -> None:
 
 
 class RootLoops:
-    """Emits the operations on roots of one LLVM function, and allots their memory from its workspace."""
+    """Emits the operations on roots of one LLVM function, and allocates their memory from its workspace."""
 
     def __init__(self, builder: ir.IRBuilder, workspace: ir.Value, tables: ir.Value) -> None:
-        """Begin after the set-up of a function. `workspace` is for the tile's arrays, and `tables` for shared ones."""
+        """Begin after a function's prologue. `workspace` is for the tile's arrays, and `tables` for shared ones."""
         self._builder = builder
         self.workspace, self.tables = _Arena(builder, workspace), _Arena(builder, tables)
         self._tabulated: dict[Hashable, RootArray] = {}
-        self._set_up, self._first_block = builder.block, builder.append_basic_block()
+        self._prologue, self._first_block = builder.block, builder.append_basic_block()
         builder.position_at_end(self._first_block)
 
     def finish(self) -> None:
-        """End the set-up of the function, to which the computation of tables has been appended."""
-        self._builder.position_at_end(self._set_up)
+        """End the prologue of the function, to which the computation of tables has been appended."""
+        self._builder.position_at_end(self._prologue)
         self._builder.branch(self._first_block)
 
     def apply(self, instruction: Callable[..., ir.Value], inputs: Sequence[Code], of: ir.Type) -> Code:
@@ -103,13 +105,13 @@ class RootLoops:
             return Node(instruction, inputs, of, max(map(length_of, inputs)))
         return instruction(*inputs)
 
-    def spread(self, code: Code, length: int) -> Code:
-        """Return a value with so many roots, repeated if it has none."""
+    def broadcast(self, code: Code, length: int) -> Code:
+        """Return a value with roots for a loop of this length, repeated if it has none."""
         return code if length_of(code) == length else Node(_same, (code,), code.type, length)
 
     def part_of(self, table: RootArray, offset: int, length: int) -> Code:
         """Return the part of a table that begins so many bytes into it. With a `length` of 0, return one number."""
-        with self._in_set_up():
+        with self._in_prologue():
             address = self._builder.gep(table.address, [INDEX(offset)], source_etype=ir.IntType(8))
             if length:
                 return replace(table, address=address, length=length)
@@ -127,7 +129,9 @@ class RootLoops:
         ]
         scalars = [code for code, array in zip(codes, into, strict=True) if array is None]
         with self.workspace.scope():
-            self._emit_graph(_in_order([*scalars, *(node for node, _ in stores)], self._with_tables), stores)
+            self._emit_graph(
+                _topologically_sorted([*scalars, *(node for node, _ in stores)], self._with_tables), stores
+            )
         return [array or _emitted(code) for code, array in zip(codes, into, strict=True)]
 
     def in_memory(self, codes: Sequence[Code]) -> list[ir.Value | RootArray]:
@@ -136,7 +140,7 @@ class RootLoops:
         return self.emit(codes, [code if isinstance(code, RootArray) else self.array_like(code) for code in codes])
 
     def array_like(self, code: Code) -> RootArray | None:
-        """Allot an array for a value, or return None if it has no roots."""
+        """Allocate an array for a value, or return None if it has no roots."""
         return self.workspace.array(code.type, length_of(code)) if length_of(code) else None
 
     def _emit_graph(self, nodes: list[Node], stores: list[_Store]) -> None:
@@ -152,67 +156,70 @@ class RootLoops:
         for node, array in stores:
             last_read[node] = max(passes[node], last_read[array])
             due[last_read[node], array.length].append((node, array))
-        kept = {}
+        spilled = {}
         for node in nodes:
             if node.length and last_read[node] > passes[node]:
-                kept[node] = self.workspace.array(node.type, node.length)
-                due[passes[node], node.length].append((node, kept[node]))
+                spilled[node] = self.workspace.array(node.type, node.length)
+                due[passes[node], node.length].append((node, spilled[node]))
 
         for current in range(max(passes.values(), default=-1) + 1):
             by_length = defaultdict(list)
             for node in (node for node in nodes if passes[node] == current):
-                if length := node.iterations if isinstance(node, Fold) else node.length:
+                if length := node.iterations if isinstance(node, Accumulation) else node.length:
                     by_length[length].append(node)
                 else:
                     node.result = node.instruction(*map(_emitted, node.inputs))
             for length in sorted({*by_length, *(length for at, length in due if at == current)}):
-                self._emit_pass(length, by_length[length], due[current, length], kept)
+                self._emit_pass(length, by_length[length], due[current, length], spilled)
 
-    def _emit_pass(self, length: int, nodes: list[Node], stores: list[_Store], kept: dict[Node, RootArray]) -> None:
-        """Emit one loop over the roots. `kept` has the arrays of the nodes that earlier passes have computed."""
+    def _emit_pass(self, length: int, nodes: list[Node], stores: list[_Store], spilled: dict[Node, RootArray]) -> None:
+        """Emit one loop over the roots. `spilled` has the arrays of the nodes that earlier passes have computed."""
         builder = self._builder
-        folds = [node for node in nodes if isinstance(node, Fold)]
-        identities = [fold.identity for fold in folds]
+        accumulations = [node for node in nodes if isinstance(node, Accumulation)]
+        identities = [accumulation.identity for accumulation in accumulations]
 
         def visit_root(index: ir.Value, totals: list[ir.Value]) -> list[ir.Value]:
-            values: dict[Code, ir.Value] = dict(zip(folds, totals, strict=True))
+            values: dict[Code, ir.Value] = dict(zip(accumulations, totals, strict=True))
 
             def read(code: Code) -> ir.Value:
                 if not length_of(code):
                     return _emitted(code)
                 if code not in values:
-                    array = kept[code] if isinstance(code, Node) else code
+                    array = spilled[code] if isinstance(code, Node) else code
                     values[code] = load(builder, _address(builder, array, index), array.type)
                 return values[code]
 
             for node in nodes:
-                total = [values[node]] if isinstance(node, Fold) else []
+                total = [values[node]] if isinstance(node, Accumulation) else []
                 values[node] = node.instruction(*total, *map(read, node.inputs))
             for code, array in [(read(node), array) for node, array in stores]:  # every load comes before any store
                 store(builder, _address(builder, array, index), code)
             return [
-                _without_padding(builder, fold, index, total, values[fold])
-                for fold, total in zip(folds, totals, strict=True)
+                _without_padding(builder, accumulation, index, total, values[accumulation])
+                for accumulation, total in zip(accumulations, totals, strict=True)
             ]
 
         def visit_span(span: int, first: ir.Value, stop: ir.Value) -> list[ir.Value]:
             """Visit at most `span` roots, as a tree of partial sums."""
-            part = span // _TERMS
+            part = span // _TERMS_PER_PARTIAL_SUM
 
             def visit_part(start: ir.Value, totals: list[ir.Value]) -> list[ir.Value]:
                 end = builder.add(start, INDEX(part))
                 partials = visit_span(part, start, builder.select(builder.icmp_signed("<", end, stop), end, stop))
-                return [fold.instruction(*pair) for fold, *pair in zip(folds, totals, partials, strict=True)]
+                return [
+                    accumulation.instruction(*pair)
+                    for accumulation, *pair in zip(accumulations, totals, partials, strict=True)
+                ]
 
-            return self._count(first, stop, part, identities, visit_root if part == 1 else visit_part)
+            return self._counted_loop(first, stop, part, identities, visit_root if part == 1 else visit_part)
 
-        span = _TERMS
-        while span < length and folds:
-            span *= _TERMS
-        for fold, total in zip(folds, visit_span(span, INDEX(0), INDEX(length)), strict=True):
-            fold.result = total
+        span = _TERMS_PER_PARTIAL_SUM
+        while span < length and accumulations:
+            span *= _TERMS_PER_PARTIAL_SUM
+        for accumulation, total in zip(accumulations, visit_span(span, INDEX(0), INDEX(length)), strict=True):
+            accumulation.result = total
 
-    def _count(
+    def _counted_loop(
         self,
         first: ir.Value,
         stop: ir.Value,
@@ -246,23 +253,25 @@ class RootLoops:
         if not isinstance(code, Node) or (key := _table_key(code)) is None:
             return code
         if key not in self._tabulated:
-            with self._in_set_up():
+            with self._in_prologue():
                 table = self._tabulated[key] = replace(self.tables.array(code.type, code.length), is_table=True)
-                self._emit_pass(code.length, _in_order([code], lambda node: node.inputs), [(code, table)], {})
+                self._emit_pass(
+                    code.length, _topologically_sorted([code], lambda node: node.inputs), [(code, table)], {}
+                )
         return self._tabulated[key]
 
     @contextmanager
-    def _in_set_up(self) -> Iterator[None]:
-        """Append what is emitted in this context to the set-up of the function."""
+    def _in_prologue(self) -> Iterator[None]:
+        """Append what is emitted in this context to the prologue of the function."""
         block = self._builder.block
-        self._builder.position_at_end(self._set_up)
+        self._builder.position_at_end(self._prologue)
         yield
-        self._set_up = self._builder.block
+        self._prologue = self._builder.block
         self._builder.position_at_end(block)
 
 
 class _Arena:
-    """Allots arrays one after another from a piece of memory."""
+    """Allocates arrays one after another from a piece of memory."""
 
     def __init__(self, builder: ir.IRBuilder, address: ir.Value) -> None:
         self._builder = builder
@@ -279,30 +288,34 @@ class _Arena:
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        """Take back the arrays that are allotted in this context when it ends."""
+        """Take back the arrays that are allocated in this context when it ends."""
         used = self._used
         yield
         self._used = used
 
 
-def _without_padding(builder: ir.IRBuilder, fold: Fold, index: ir.Value, before: ir.Value, after: ir.Value) -> ir.Value:
-    """Return the total of a fold after an iteration, which in the lanes beyond the last root is that before it."""
-    if not fold.last_lanes:
+def _without_padding(
+    builder: ir.IRBuilder, accumulation: Accumulation, index: ir.Value, before: ir.Value, after: ir.Value
+) -> ir.Value:
+    """Return an accumulation's total after an iteration, in which the lanes beyond the last root add nothing."""
+    if not accumulation.last_lanes:
         return after
     flags = ir.VectorType(ir.IntType(1), after.type.count)
-    is_last = builder.icmp_signed("==", index, INDEX(fold.iterations - 1))
-    has_root = builder.select(is_last, flags([lane < fold.last_lanes for lane in range(flags.count)]), flags(True))
+    is_last = builder.icmp_signed("==", index, INDEX(accumulation.iterations - 1))
+    has_root = builder.select(
+        is_last, flags([lane < accumulation.last_lanes for lane in range(flags.count)]), flags(True)
+    )
     return builder.select(has_root, after, before)
 
 
 def _assign_passes(nodes: list[Node], stored: list[Node]) -> dict[Node, int]:
-    """Return the pass in which each node is computed or, if it has no roots, before which.
+    """Return the index of the pass that computes each node. A node without roots is computed just before its pass.
 
     Sums and stored values come as early as they can. Any other value with roots waits for the first pass that reads it.
     """
     passes: dict[Node, int] = {}
     for node in nodes:
-        ready = (passes[code] + isinstance(code, Fold) for code in node.inputs if code in passes)
+        ready = (passes[code] + isinstance(code, Accumulation) for code in node.inputs if code in passes)
         passes[node] = max(ready, default=0)
     first_read = {node: passes[node] for node in stored}
     for node in reversed(nodes):
@@ -314,7 +327,7 @@ def _assign_passes(nodes: list[Node], stored: list[Node]) -> dict[Node, int]:
     return passes
 
 
-def _in_order(codes: Sequence[Code], inputs_of: Callable[[Node], Sequence[Code]]) -> list[Node]:
+def _topologically_sorted(codes: Sequence[Code], inputs_of: Callable[[Node], Sequence[Code]]) -> list[Node]:
     """Return the nodes that these values still need, each after its inputs."""
     ordered, seen = [], set()
     stack = [(code, False) for code in reversed(codes)]  # recursion would not reach through 30 rounds of Muon
@@ -357,4 +370,4 @@ def _bytes_of(of: ir.Type) -> int:
         return of.count * _bytes_of(of.element)
     if isinstance(of, ir.IntType):
         return of.width // 8
-    return np.dtype("float64" if isinstance(of, ir.DoubleType) else "float32").itemsize
+    return 8 if isinstance(of, ir.DoubleType) else 4

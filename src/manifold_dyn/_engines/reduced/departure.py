@@ -42,8 +42,8 @@ _NOTHING = cast(Scalar, 0.0)  # a Python constant, which takes the type of the s
 # GD's measured departures give 1/12 at d = 8 and 1/25 at d = 800.
 _ROUNDING_ACROSS = 1 / 8
 _PAIRS_WANTED = 2048
-_STEPS_OF_WORK = 20  # a step on three roots with their errors takes about as long as so many plain ones
-_STEPS_A_PAIR = 150  # under a spectrum, a pair takes about as long as so many roots, which get a faster kernel
+_STEPS_OF_WORK = 20  # a step on three roots with their errors takes about as long as this many plain ones
+_ROOTS_PER_PAIR = 150  # under a spectrum, a pair takes about as long as this many roots of a plain run
 _LATENCY = 20 * LAUNCH_SECONDS
 
 
@@ -264,7 +264,7 @@ class Linearised:
 
     @property
     def capabilities(self) -> Capabilities:
-        # Picking pairs out of a vector is not elementwise.
+        # Picking pairs out of a vector is not elementwise, so under a spectrum XLA compiles the forecast.
         return self.roots.capabilities._replace(vector_length=0, has_long_step=True)
 
     @property
@@ -274,7 +274,7 @@ class Linearised:
         memory = self.roots.rule.traits.memory
         # From what XLA allots on a GPU.
         workspace = int(pairs * (4 + 20 * memory) + 2.5 * cost.workspace * (1 + memory))
-        work = _STEPS_OF_WORK if self.capabilities.scalar else _STEPS_A_PAIR * pairs / cost.numbers
+        work = _STEPS_OF_WORK if self.capabilities.scalar else _ROOTS_PER_PAIR * pairs / cost.numbers
         return cost._replace(
             seconds=work * cost.seconds, numbers=cost.numbers + pairs, workspace=workspace, latency=_LATENCY
         )

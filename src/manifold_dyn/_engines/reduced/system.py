@@ -50,6 +50,7 @@ class Roots(NamedTuple):
 
     def tension(self, x: Singular, mass: Scalar, teacher_scale: ScalarLike = 1.0) -> Singular:
         """Return g / 4q at x = s², which is positive where the gradient shrinks the root."""
+        # The two large terms cancel first. Adding the mass last would be faster, but would round a small x away.
         return mass - (self.teacher_mass + 2 * self.share) * teacher_scale + 2 * self.eigenvalue * x
 
     def gain(self, x: Singular, mass: Scalar) -> Singular:
