@@ -74,10 +74,32 @@ def jax_sweep(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> C
         return np.asarray(_plain_jax(algorithm, d, steps, lam, eta))
 
 
-Kernel = Callable[[str, float, int, Cells, Cells], Coefficients]
+_C_ALGORITHMS = "gd", "specgd", "muon"
 
 
-def c_kernels() -> dict[str, Kernel]:
+class CBuild:
+    """One build of kernel.c."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library
+        counts, arrays = [ctypes.c_int, ctypes.c_long, ctypes.c_int], [np.ctypeslib.ndpointer(float, flags="C")] * 3
+        library.three_coordinates.argtypes = [*counts, ctypes.c_double, ctypes.c_double, *arrays]
+        library.spectrum.argtypes = [*counts, ctypes.c_int, ctypes.c_double, *arrays]
+
+    def three_coordinates(self, algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
+        """Return the final (a, b, c) of each cell, under the spike."""
+        out = np.empty((3, lam.size))
+        self._library.three_coordinates(_C_ALGORITHMS.index(algorithm), lam.size, steps, d, RHO0, lam, eta, out)
+        return out
+
+    def spectrum(self, algorithm: str, steps: int, eigenvalues: Float[np.ndarray, "cells d"], eta: Cells) -> Cells:
+        """Return the final a of each cell, whose teacher has the last of its eigenvalues."""
+        out, (cells, d) = np.empty(eta.size), eigenvalues.shape
+        self._library.spectrum(_C_ALGORITHMS.index(algorithm), cells, steps, d, RHO0, eigenvalues, eta, out)
+        return out
+
+
+def c_builds() -> dict[str, CBuild]:
     """Return every build of kernel.c that compiles: 32 or 64 cells a block, at each vector width."""
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     widths = {f", {bits} bits": [f"-mprefer-vector-width={bits}"] for bits in (256, 512)} if on_x86 else {"": []}
@@ -86,11 +108,11 @@ def c_kernels() -> dict[str, Kernel]:
         for block in (32, 64)
         for width, flags in widths.items()
     }
-    return {name: kernel for name, kernel in builds.items() if kernel}
+    return {name: build for name, build in builds.items() if build}
 
 
-def _compile_c(*flags: str) -> Kernel | None:
-    """Compile kernel.c and return it as a function, or None without a compiler that has OpenMP."""
+def _compile_c(*flags: str) -> CBuild | None:
+    """Compile and load kernel.c, or return None without a compiler that has OpenMP."""
     compiler = shutil.which("gcc") or shutil.which("cc")
     if compiler is None:
         return None
@@ -109,16 +131,7 @@ def _compile_c(*flags: str) -> Kernel | None:
         ]
         if subprocess.run([compiler, *options, source, "-o", target, "-lm"]).returncode:
             return None
-        kernel = ctypes.CDLL(str(target)).sweep
-    array = np.ctypeslib.ndpointer(float, flags="C")
-    kernel.argtypes = [ctypes.c_int, ctypes.c_long, ctypes.c_long, ctypes.c_double, ctypes.c_double, *[array] * 3]
-
-    def run(algorithm: str, d: float, steps: int, lam: Cells, eta: Cells) -> Coefficients:
-        out = np.empty((3, lam.size))
-        kernel(("gd", "specgd", "muon").index(algorithm), lam.size, steps, d, RHO0, lam, eta, out)
-        return out
-
-    return run
+        return CBuild(ctypes.CDLL(str(target)))
 
 
 def lsoda(d: float, lam: float, tolerance: float) -> Float[np.ndarray, " 3"]:

@@ -1,4 +1,7 @@
-/* The three-coordinate recursions as one would write them by hand: the baseline of the benchmark. */
+/* The reduced recursions as one would write them by hand: the baseline of the benchmark.
+ *
+ * SpecGD is the paper's recursion, which takes fewer instructions than ours: it does not keep a root on zero.
+ */
 #include <math.h>
 #if defined(__x86_64__)
 #include <xmmintrin.h>
@@ -6,8 +9,12 @@
 
 /* The compiler is given BLOCK, the cells that step together. The number of cells is a multiple of it. */
 #define LANES for (int j = 0; j < BLOCK; j++)
+#define MOST_ROOTS 512
+#define ALIGNED __attribute__((aligned(64)))
 
-/* XLA flushes subnormal numbers. Without this, GD's vanishing spike would slow the baseline unfairly. */
+enum { GD, SPECGD, MUON };
+
+/* The package flushes subnormal numbers. Without this, GD's vanishing spike would slow the baseline unfairly. */
 static unsigned flush_subnormals(void) {
 #if defined(__x86_64__)
     unsigned before = _mm_getcsr();
@@ -24,10 +31,7 @@ static void restore(unsigned before) {
 #endif
 }
 
-static inline double spectral_step(double s, double g, double eta) {
-    double pull = g * s;
-    return fabs(s - (pull > 0 ? eta : 0) + (pull < 0 ? eta : 0));
-}
+static inline double spectral_step(double root, double gain, double eta) { return fabs(root - copysign(eta, gain)); }
 
 static inline double newton_schulz(double x) {
 #pragma GCC unroll 5
@@ -38,24 +42,22 @@ static inline double newton_schulz(double x) {
     return x;
 }
 
-enum { GD, SPECGD, MUON };
-
-void sweep(int algorithm, long cells, long steps, double d, double rho0, const double *lam, const double *eta,
-           double *out) {
+/* Under the spike. `out` gets the final a of every cell, then b, then c. */
+void three_coordinates(int algorithm, long cells, int steps, double d, double rho0, const double *lam,
+                       const double *eta, double *out) {
 #pragma omp parallel for schedule(dynamic, 16)
     for (long i = 0; i < cells; i += BLOCK) {
         unsigned before = flush_subnormals();
-        double a[BLOCK], b[BLOCK], c[BLOCK], q[BLOCK], e[BLOCK];
+        double a[BLOCK] ALIGNED, b[BLOCK] ALIGNED, c[BLOCK] ALIGNED, q[BLOCK] ALIGNED, e[BLOCK] ALIGNED;
         LANES {
-            double start = rho0 / (d + lam[i + j]);
-            a[j] = b[j] = c[j] = algorithm == GD ? start : sqrt(start);
+            a[j] = b[j] = c[j] = sqrt(rho0 / (d + lam[i + j]));
             q[j] = 1 + lam[i + j];
             e[j] = algorithm == GD ? 4 * eta[i + j] : eta[i + j];
         }
         if (algorithm == MUON) {
             const double beta = 0.95;
             double va[BLOCK] = {0}, vb[BLOCK] = {0}, vc[BLOCK] = {0}, power = 1;
-            for (long k = 0; k < steps; k++) {
+            for (int k = 0; k < steps; k++) {
                 power *= beta;
                 /* The momenta are held in units of 4(1 - beta), which the direction puts back. */
                 double of_mean = 4 * (1 - beta) * beta / (1 - power * beta), of_pull = 4 * (1 - beta) / (1 - power);
@@ -74,32 +76,62 @@ void sweep(int algorithm, long cells, long steps, double d, double rho0, const d
                     c[j] -= e[j] * newton_schulz(unit * nc);
                 }
             }
-            LANES { a[j] *= a[j], b[j] *= b[j], c[j] *= c[j]; }
         } else if (algorithm == SPECGD) {
-            for (long k = 0; k < steps; k++) {
-#pragma omp simd
+            for (int k = 0; k < steps; k++) {
                 LANES {
                     double x = a[j] * a[j], y = q[j] * b[j] * b[j], z = c[j] * c[j];
-                    double excess = x + y + (d - 2) * z - 1;
-                    a[j] = spectral_step(a[j], excess + 2 * x - 2, e[j]);
+                    double excess = (x - 1) + y + (d - 2) * z;
+                    a[j] = spectral_step(a[j], excess + (2 * x - 2), e[j]);
                     b[j] = spectral_step(b[j], excess + 2 * y, e[j]);
                     c[j] = spectral_step(c[j], excess + 2 * z, e[j]);
                 }
             }
-            LANES { a[j] *= a[j], b[j] *= b[j], c[j] *= c[j]; }
         } else {
-            for (long k = 0; k < steps; k++) {
-#pragma omp simd
+            for (int k = 0; k < steps; k++) {
                 LANES {
-                    double y = q[j] * b[j], excess = a[j] + y + (d - 2) * c[j] - 1;
-                    double fa = 1 - e[j] * (excess + 2 * a[j] - 2);
-                    double fb = 1 - e[j] * q[j] * (excess + 2 * y);
-                    double fc = 1 - e[j] * (excess + 2 * c[j]);
-                    a[j] *= fa * fa, b[j] *= fb * fb, c[j] *= fc * fc;
+                    double x = a[j] * a[j], y = q[j] * b[j] * b[j], z = c[j] * c[j];
+                    double excess = (x - 1) + y + (d - 2) * z;
+                    a[j] *= 1 - e[j] * (excess + (2 * x - 2));
+                    b[j] *= 1 - e[j] * q[j] * (excess + 2 * y);
+                    c[j] *= 1 - e[j] * (excess + 2 * z);
                 }
             }
         }
-        LANES { out[i + j] = a[j], out[cells + i + j] = b[j], out[2 * cells + i + j] = c[j]; }
+        LANES { out[i + j] = a[j] * a[j], out[cells + i + j] = b[j] * b[j], out[2 * cells + i + j] = c[j] * c[j]; }
+        restore(before);
+    }
+}
+
+/* GD or SpecGD under a spectrum of d <= MOST_ROOTS eigenvalues with the trace d, of which the last is the teacher's.
+ * `eigenvalues` has a row for each cell, and `out` gets the final a of each.
+ */
+void spectrum(int algorithm, long cells, int steps, int d, double rho0, const double *eigenvalues, const double *eta,
+              double *out) {
+#pragma omp parallel for schedule(dynamic, 4)
+    for (long i = 0; i < cells; i++) {
+        unsigned before = flush_subnormals();
+        double s[MOST_ROOTS] ALIGNED, q[MOST_ROOTS] ALIGNED, level[MOST_ROOTS] ALIGNED;
+        double e = algorithm == GD ? 4 * eta[i] : eta[i], mass = rho0;
+        for (int j = 0; j < d; j++) s[j] = sqrt(rho0 / d), q[j] = eigenvalues[i * d + j], level[j] = 1;
+        level[d - 1] = 3;
+        for (int k = 0; k < steps; k++) {
+            double next = 0;
+            if (algorithm == GD) {
+#pragma omp simd reduction(+ : next)
+                for (int j = 0; j < d; j++) {
+                    s[j] *= 1 - e * q[j] * (mass - level[j] + 2 * q[j] * s[j] * s[j]);
+                    next += q[j] * s[j] * s[j];
+                }
+            } else {
+#pragma omp simd reduction(+ : next)
+                for (int j = 0; j < d; j++) {
+                    s[j] = spectral_step(s[j], mass - level[j] + 2 * q[j] * s[j] * s[j], e);
+                    next += q[j] * s[j] * s[j];
+                }
+            }
+            mass = next;
+        }
+        out[i] = q[d - 1] * s[d - 1] * s[d - 1];
         restore(before);
     }
 }

@@ -179,16 +179,3 @@ def folded() -> None:
     ours, theirs = (timed.seconds / 64 / 5000 for timed in times.values())
     detail = f"{1e6 * ours:.2f} against {1e6 * theirs:.1f} µs a cell-step"
     report("batch 1, d = 400, 64 seeds, against the full matrix", theirs / ours, detail, 10)
-
-
-def teachers() -> None:
-    """Time teachers of many directions against a teacher of one."""
-    rates = np.geomspace(1e-4, 1e-2, 4096)
-    sweep = partial(md.sweep, "gd", lam=10, eta=rates, steps=5000, progress=False)
-    cases = {"rank 1": {}, "1e5 equal strengths": {"rank": 1e5}}
-    cases |= {f"{rank} strengths": {"rank": rank, "teacher_exponent": 1} for rank in (10, 100)}
-    runs = {name: partial(sweep, d=1e6, **settings) for name, settings in cases.items()}
-    times = best_times(runs | {"100 strengths, d = 1e12": partial(runs["100 strengths"], d=1e12)})
-    for name, timed in times.items():
-        detail = f"{1e9 * timed.seconds / len(rates) / 5000:.3g} ns a cell-step"
-        report(f"gd, {name}, in sweeps of rank 1", timed.seconds / times["rank 1"].seconds, detail)

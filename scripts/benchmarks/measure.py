@@ -4,8 +4,10 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
+
+_PAUSE_SECONDS = 0.03  # before each call, since after a call of C the threads of OpenMP keep their cores for a while
 
 
 class Timed(NamedTuple):
@@ -26,12 +28,19 @@ def best_times(contenders: Mapping[str, Callable[[], object]], rounds: int = 3, 
     best: dict[str, Timed] = {}
     for _ in range(rounds):
         for name, run in contenders.items():
+            time.sleep(_PAUSE_SECONDS)
             started = time.perf_counter()
             result = run()
             timed = Timed(time.perf_counter() - started, result)
             if name not in best or timed.seconds < best[name].seconds:
                 best[name] = timed
     return best
+
+
+def against_best_c(times: dict[str, Timed], builds: Iterable[str]) -> dict[str, Timed]:
+    """Print the time of each C build, and return ours and the fastest of them."""
+    print("   C:", "; ".join(f"{name}: {1e3 * times[name].seconds:,.0f} ms" for name in builds))
+    return {"ours": times["ours"], "the best C": min((times[name] for name in builds), key=lambda x: x.seconds)}
 
 
 def report(what: str, value: float, detail: str, at_least: float | None = None, at_most: float | None = None) -> None:

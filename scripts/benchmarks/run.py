@@ -9,6 +9,7 @@ import platform
 
 import jax
 import matrices
+import roots
 import three_coordinates
 import whole_process
 
@@ -18,12 +19,13 @@ SECTIONS = {
     "questions": three_coordinates.questions,
     "family": three_coordinates.family,
     "flows": three_coordinates.flows,
+    "power-law": roots.power_law,
+    "root-steps": roots.root_steps,
     "ambient": matrices.ambient,
     "sampled": matrices.sampled,
     "seeds": matrices.seeds,
     "reductions": matrices.reductions,
     "folded": matrices.folded,
-    "teachers": matrices.teachers,
     "start": whole_process.start,
     "store": whole_process.store,
     "growth": whole_process.growth,

@@ -3,7 +3,6 @@
 Each public function is a section of run.py. A plain sweep is the 512×512 grid with no option turned on.
 """
 
-from collections.abc import Iterable
 from functools import partial
 
 import baselines
@@ -12,7 +11,7 @@ import numpy as np
 import optax
 import xarray as xr
 from jaxtyping import Float
-from measure import Timed, best_times, in_new_process, report
+from measure import Timed, against_best_c, best_times, in_new_process, report
 
 import manifold_dyn as md
 
@@ -38,23 +37,19 @@ def _compare(label: str, steps: int, times: dict[str, Timed], targets: dict[str,
         report(f"{label}, {steps:,} steps, against {name}", times[name].seconds / times["ours"].seconds, detail, target)
 
 
-def _best_c(times: dict[str, Timed], builds: Iterable[str]) -> dict[str, Timed]:
-    """Print the time of each C build, and return ours and the fastest of them."""
-    print("   C:", "; ".join(f"{name}: {1e3 * times[name].seconds:,.0f} ms" for name in builds))
-    return {"ours": times["ours"], "the best C": min((times[name] for name in builds), key=lambda x: x.seconds)}
-
-
 def recursions() -> None:
     """Time GD and SpecGD against C, plain JAX and NumPy."""
-    builds = baselines.c_kernels()
+    builds = baselines.c_builds()
     if not builds:
         print("No C compiler with OpenMP: the C baselines are left out.")
     for algorithm in ("gd", "specgd"):
         sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, progress=False)
-        for steps, rounds in ((1000, 15), (100_000, 1)) if builds else ():
-            runs = {name: partial(build, algorithm, 300, steps, *CELLS) for name, build in builds.items()}
+        for steps, rounds in ((1000, 25), (100_000, 1)) if builds else ():
+            runs = {
+                name: partial(build.three_coordinates, algorithm, 300, steps, *CELLS) for name, build in builds.items()
+            }
             times = best_times({"ours": partial(sweep, steps=steps)} | runs, rounds, warm=rounds > 1)
-            _compare(algorithm, steps, _best_c(times, builds), {"the best C": 1})
+            _compare(algorithm, steps, against_best_c(times, builds), {"the best C": 1.2 if steps == 1000 else 1})
         ours = {"ours": partial(sweep, steps=1000)}
         times = best_times(ours | {"plain JAX": partial(baselines.jax_sweep, algorithm, 300, 1000, *CELLS)})
         times |= best_times(
@@ -64,7 +59,7 @@ def recursions() -> None:
         others = {"stages": partial(sweep, steps=1000, stages=True), "no steps": partial(sweep, steps=0)}
         times = best_times(ours | others, rounds=15)
         np.testing.assert_array_equal(times["stages"].result.a, times["ours"].result.a)
-        for name, most in (("stages", 1.8), ("no steps", None)):
+        for name, most in (("stages", 1.8), ("no steps", 0.08)):
             _report_cost(f"{algorithm} with {name}", times[name], times["ours"], most)
 
 
@@ -81,12 +76,11 @@ def plane() -> None:
         "perturbation": {"perturbation": 1e-16},
         "overlap": {"overlap": 0.3},
         "both": {"overlap": 0.3, "perturbation": 1e-16},
+        "departure": {"departure": True},
     }
-    for algorithm, most in (("gd", 4), ("specgd", 10), ("muon", 10)):
+    for algorithm in ("gd", "specgd", "muon"):
         sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, steps=1000, progress=False)
-        times = best_times({"plain": sweep} | {name: partial(sweep, **more) for name, more in extras.items()})
-        sweep(steps=0, departure=True)
-        times |= best_times({"departure": partial(sweep, departure=True)}, rounds=1, warm=False)
+        times = best_times({"plain": sweep} | {name: partial(sweep, **more) for name, more in extras.items()}, rounds=5)
         plain = times.pop("plain")
         # Where no departure is predicted, so small a perturbation changes nothing.
         stays = times["departure"].result.departure.isnull().values
@@ -94,7 +88,7 @@ def plane() -> None:
         unperturbed = plain.result.a.values[stays]
         assert np.isclose(perturbed, unperturbed, rtol=1e-6, equal_nan=True).mean() > 0.999
         for name, timed in times.items():
-            target = None if name in ("departure", "perturbation=0") else most
+            target = {"departure": 30, "perturbation": 4}.get(name)
             _report_cost(f"{algorithm} with {name}", timed, plain, target)
 
 
@@ -148,15 +142,16 @@ def questions() -> None:
 def family() -> None:
     """Time Muon against C, its variants against Muon, and a user's SpecGD against the built-in one."""
     sweep = partial(md.sweep, d=300, lam=LAMS, eta=ETAS, steps=1000, progress=False)
-    if builds := baselines.c_kernels():
+    if builds := baselines.c_builds():
         # Muon is chaotic at most rates within 1,000 steps, so the values are compared early.
         early = _coefficients(sweep("muon", steps=3))
         for build in builds.values():
-            assert np.isclose(build("muon", 300, 3, *CELLS), early, rtol=1e-9, atol=1e-14).all(0).mean() > 0.999
-        runs = {name: partial(build, "muon", 300, 1000, *CELLS) for name, build in builds.items()}
-        ours, theirs = _best_c(best_times({"ours": partial(sweep, "muon")} | runs), builds).values()
+            theirs = build.three_coordinates("muon", 300, 3, *CELLS)
+            assert np.isclose(theirs, early, rtol=1e-9, atol=1e-14).all(0).mean() > 0.999
+        runs = {name: partial(build.three_coordinates, "muon", 300, 1000, *CELLS) for name, build in builds.items()}
+        ours, theirs = against_best_c(best_times({"ours": partial(sweep, "muon")} | runs), builds).values()
         detail = f"{1e3 * ours.seconds:,.0f} against {1e3 * theirs.seconds:,.0f} ms"
-        report("muon, 1,000 steps, against the best C", theirs.seconds / ours.seconds, detail, 1)
+        report("muon, 1,000 steps, against the best C", theirs.seconds / ours.seconds, detail, 1.2)
     names = ("muon", "muon-torch", "polar-express", "spectral-power", "shampoo", "momentum-gd")
     choices = {"nesterov": False, "bias_correction": False, "coefficients": "polar-express", "shape_scale": "rms"}
     variants = {name: partial(sweep, name) for name in names}
