@@ -152,3 +152,15 @@ print(grid.backend, *grid.loss.values, *(warning.message for warning in caught),
     assert backend == "xla" and "the native kernel failed" in warning and "dce_jaxpr" in warning
     expected = md.sweep("gd", d=9, lam=2, eta=0.01, steps=30, schedule="cosine").loss.item()
     np.testing.assert_allclose(np.array(losses, float), [expected] * 3, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("d", "backend", "lanes"), [(40, "native", 2048), (3000, "native", 7), (140_000, "xla", None)])
+def test_long_vectors_of_roots_are_checked_in_few_cells_or_left_to_xla(d, backend, lanes, untried, monkeypatch):
+    cells = []
+    plant(monkeypatch, lambda values, times: cells.append(len(values["a"])) or (values, times))
+    assert md.sweep("gd", covariance="power-law", exponent=0.5, d=d, eta=1e-5, steps=9).backend == backend
+    assert (cells[0] if cells else None) == lanes
+
+
+def test_the_forecast_passes_the_check(untried):
+    assert md.sweep("gd", **RUN, departure=True).backend == "native"

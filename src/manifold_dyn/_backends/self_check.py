@@ -26,6 +26,8 @@ _SPIKES = np.array([17.3, 1.1, 9.7, 0.3, 5.9, 2.3, 3.1])
 _CALLS = np.array([[0, 0, 1], [1, 6, BLOCK_STEPS + 11]], np.int32)
 _NUDGE = 16  # machine epsilons
 _LANES = 2048  # on each device: several tiles of any kernel
+_MOST_ROOTS_IN_ALL_LANES = 2048  # with more, a tile is a single cell, and each cell is run just once
+_MOST_ROOTS = 1 << 17  # with more, the check could take more memory than the sweep
 
 
 class ValuesDiffer(ArithmeticError):
@@ -34,6 +36,9 @@ class ValuesDiffer(ArithmeticError):
 
 def compare_with_xla(backend: Backend, spec: KernelSpec) -> None:
     """Run the same cells on a backend and on XLA, and raise ValuesDiffer if they differ by more than rounding."""
+    roots = spec.program.capabilities.vector_length
+    if roots > _MOST_ROOTS:
+        raise Unsupported(f"a self-check of over {_MOST_ROOTS:,} roots")
     eps = float(np.finfo(spec.dtype).eps)
     tolerance = float(np.sqrt(eps))
     reference = Xla(replace(spec, devices=spec.devices[:1]))
@@ -47,7 +52,8 @@ def compare_with_xla(backend: Backend, spec: KernelSpec) -> None:
     if not (is_steady & np.isfinite(expected["mass"][:, -1])).any():
         raise Unsupported("a run that diverges or amplifies rounding at all of the self-check's rates")
 
-    cell_in_lane = np.arange(_LANES * len(spec.devices)) % len(_RATES)
+    lanes = _LANES if roots <= _MOST_ROOTS_IN_ALL_LANES else len(_RATES)
+    cell_in_lane = np.arange(lanes * len(spec.devices)) % len(_RATES)
     for name, values in _run(backend, spec, _RATES[cell_in_lane], _SPIKES[cell_in_lane], len(spec.devices)).items():
         wanted = expected[name][cell_in_lane]
         is_wrong = is_steady[cell_in_lane] & ~_agree(values, wanted, tolerance, eps)

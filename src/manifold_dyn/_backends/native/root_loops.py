@@ -20,9 +20,8 @@ from llvmlite import ir
 
 INDEX = ir.IntType(64)
 ALIGNMENT = 64  # bytes: a cache line, which is also the widest register
-_TERMS_PER_PARTIAL_SUM = (
-    128  # of a partial sum. One running sum over many thousand roots would gather their rounding errors.
-)
+# One running sum over many thousand roots would gather their rounding errors.
+_TERMS_PER_PARTIAL_SUM = 128
 
 
 @dataclass(frozen=True, eq=False)
