@@ -14,6 +14,7 @@ import xarray as xr
 from oracles import DATA, VALUES
 
 import manifold_dyn as md
+from manifold_dyn._analysis.agreement import TOLERANCES
 from manifold_dyn._model import start
 from manifold_dyn._results import compatibility
 
@@ -191,7 +192,7 @@ def test_a_half_filled_store_of_chaotic_runs_goes_on_and_keeps_them(revision, tm
     as_of_revision(revision, path)
     stored, fresh = md.load(path).a.values, md.sweep(**CHAOTIC).a.values
     is_kept = np.isfinite(stored)
-    assert is_kept.sum() == 2 and (abs(stored - fresh)[is_kept] > 1e-6).all()
+    assert is_kept.sum() == 2 and (abs(stored - fresh)[is_kept] > TOLERANCES["float64"].run).all()
     with pytest.warns(RuntimeWarning, match="too sensitive to rounding") if revision == 1 else nullcontext():
         finished = md.sweep(**CHAOTIC, output=path)
     np.testing.assert_array_equal(finished.a, np.where(is_kept, stored, fresh))
