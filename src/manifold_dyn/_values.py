@@ -157,15 +157,16 @@ def read_number(name: str, value: object, allowed: HasRange) -> float:
 
 
 def read_choice(name: str, value: object, options: Iterable[str]) -> str:
-    """Return the option that the value names, in whatever letter case and with `_` for `-`."""
+    """Return the option that the value names, in whatever letter case and with `_` and `-` alike."""
     if name == "dtype" and not isinstance(value, str):
         value = getattr(value, "__name__", str(value))
     if not isinstance(value, str):
         raise BadType(f"{name}={short(value)} must be one of {', '.join(options)}")
-    word = value.strip().lower().replace("_", "-")
-    if word not in options:
-        raise BadValue(unknown(name, value, options))
-    return word
+    word = value.strip().lower()
+    for spelling in (word.replace("_", "-"), word.replace("-", "_")):
+        if spelling in options:
+            return spelling
+    raise BadValue(unknown(name, value, options))
 
 
 def read_choices(name: str, value: Any, options: Iterable[str]) -> Shaped[np.ndarray, " axis"]:

@@ -75,6 +75,7 @@ STEEP = {"d": 13, "eta": [1.1e-3, 5.1e-3, 1e7]} | POWER_LAW
 SAMPLED = SMALL | GAUSSIAN | {"batch": 64, "engine": "ambient"}
 QUESTIONS = SMALL | {"eta": np.linspace(0.0101, 0.0113, 5), "steps": "33/eta", "schedule": "wsd", "floor": 0.5}
 QUESTIONS |= {"warmup": "5*lam", "cooldown": 0.01, "targets": {"up": "alignment > 0.9", "over": "a > 1"}}
+TAIL = {"steps": 300, "tail": 20}
 IN_PALLAS = {
     "gd": ("gd", WIDE | {"steps": 1301, "stages": True}),
     "specgd's cycles": ("specgd", WIDE | {"steps": 30_001, "every": 7001, "stages": True}),
@@ -85,11 +86,14 @@ IN_PALLAS = {
     "compensated": ("gd", SMALL | {"steps": 2500, "eta": 1e-5, "dtype": "float32", "stages": True}),
     "schedules, targets and own ends": ("specgd", QUESTIONS),
     "a user's schedule": ("gd", SMALL | {"steps": 99, "schedule": optax.cosine_decay_schedule(1, 80)}),
+    "a tail": ("gd", {"d": 12, "lam": 0, "eta": [1e-3, 0.07, 0.09, 0.105, 1e7], "start": (0.5, 0, 0)} | TAIL),
+    "a padded spectrum's tail and norms": ("specgd", STEEP | TAIL | {"observe": ["gradient_norm", "nuclear_rank"]}),
 }
 UNDER_XLA = {
     "schedules, targets and own ends unrolled": ("tpu", "specgd", QUESTIONS),
     "gd unrolled": ("gpu", "gd", WIDE | {"steps": 1301, "every": 501, "stages": True, "perturbation": 1e-3}),
     "specgd's cycles unrolled": ("tpu", "specgd", SMALL | {"steps": 30_001, "eta": 0.011}),
+    "a tail after fixed blocks": ("gpu", "specgd", SMALL | TAIL | {"eta": 0.011, "every": 95}),
     "a departure in fixed blocks": ("gpu", "gd", SMALL | {"steps": 250, "eta": [0.01, 0.08], "departure": True}),
     "matrices in fixed blocks": (
         "gpu",

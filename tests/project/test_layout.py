@@ -89,7 +89,7 @@ PROMISED = {
     md: "algorithms best combine crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of "
     "simulate status sweep verify weights",
     md.algorithms: "Adam Algorithm GD MomentumGD Muon MuonTorch PolarExpress Shampoo SignGD SpecGD SpectralPower "
-    "Update setting spectral",
+    "Update View setting spectral",
     md.kernels: "Observables gd gf gradient loss muon specgd specgf",
     md.mnist: "Digits experiment load_digits",
     md.optim: "polar scale_by_polar specgd",

@@ -24,6 +24,7 @@ CALLS = [
     STEPS | {"lam": 2},
     STEPS | {"lam": 2, "schedule": "wsd"},
     STEPS | {"lam": 2, "rank": 3},
+    STEPS | {"lam": 2, "tail": 10},
     STEPS | {"covariance": "power-law", "exponent": 1},
     STEPS | {"d": None, "spectrum": [1, 2, 3]},
     *(STEPS | {"lam": 2, "algorithm": name} for name in BUILT_IN),
@@ -39,6 +40,7 @@ EXAMPLES = {
     "times": [0.2, 0.4],
     "every": [10, 15],
     "targets": [{"up": "a > 0.002"}, {"up": "a > 0.003"}],
+    "observe": [["gradient_norm"], ["gradient_norm", "nuclear_rank"]],
     "axes": [{"k": 0.01}, {"k": 0.02}],
 }
 

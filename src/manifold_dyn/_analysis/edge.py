@@ -1,8 +1,8 @@
 """GD's edge of stability: the learning rate above which a full matrix cannot rest at the optimum.
 
 Some reductions lack the mode that becomes unstable first, so beyond the edge they may converge where real training
-does not. This module finds such cells, for the `caution` of a result and for the plots. It works from a result's
-settings alone, so it serves stored results too. Weight decay is left out.
+does not. This module finds such cells, for a result's `caution` and `beyond_edge` and for the plots. It works from a
+result's settings alone, so it serves stored results too. Weight decay is left out.
 
 The edge is 2 over the largest eigenvalue of the loss's Hessian at the optimum, which has a closed form. Let direction
 i have the eigenvalue q_i in Q and the strength κ_i in the teacher, which is 0 off the teacher. The Hessian in W then
@@ -28,7 +28,7 @@ from jaxtyping import Float, Shaped
 from .._config.spec import RunSpec
 from .._errors import BadValue
 from .._model.covariance import Classes, beside_a_spike, classes_of, power_law
-from .._status import TEACHING
+from .._status import BEYOND_EDGE, TEACHING, Status
 from ..algorithms import GD
 
 Floats = Float[np.ndarray, "..."]  # all arguments of this type broadcast against each other
@@ -104,6 +104,23 @@ def is_beyond(result: xr.Dataset) -> xr.Variable:
     It has only the dimensions on which the answer depends.
     """
     return _missed_edges(result) < _learning_rates(result)
+
+
+def beyond_edge(result: xr.Dataset, status: xr.Variable) -> xr.Variable:
+    """Return the variable `beyond_edge` for cells with this `status`: those that finished, though `is_beyond`.
+
+    A run that diverged on its reduction misleads nobody.
+    """
+    final = status.isel({"step": -1, "time": -1}, missing_dims="ignore")
+    flags = np.zeros(final.shape, bool)
+    if "caution" in result.attrs:
+        flags |= _broadcastable(is_beyond(result), final.dims) & (final.values == int(Status.FINISHED))
+    return xr.Variable(final.dims, flags)
+
+
+def has_beyond_edge(spec: RunSpec) -> bool:
+    """Return whether such a result gets the variable `beyond_edge`, which is unless the user has taken its name."""
+    return BEYOND_EDGE not in {name.lower() for name in (*spec.settings, *spec.targets)}
 
 
 def cells_beyond(result: xr.Dataset) -> int:

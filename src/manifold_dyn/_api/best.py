@@ -9,15 +9,16 @@ import xarray as xr
 from jaxtyping import Float
 
 from .._analysis.edge import caution, is_beyond
+from .._config.settings import Ending
 from .._config.spec import RunSpec
 from .._errors import BadValue, unknown
 from .._results.checkpoints import UNFINISHED
-from .._status import Status, last_record
+from .._status import TAIL_STATISTICS, Status, last_record
 from .._values import Range, read_choice, read_number
 from .results import Result, as_result
 
 _NEIGHBOURS = Range(0, 1000, whole=True)
-_HIGHER_IS_BETTER = ("alignment", "a")
+_HIGHER_IS_BETTER = ("alignment", "a")  # and their statistics over a tail
 
 
 def best(
@@ -35,11 +36,11 @@ def best(
 
     Args:
         grid: a sweep, or its path. If it has a history, the last record counts.
-        variable: what to judge by, such as a target's name, "t2" or "loss".
+        variable: what to judge by, such as a target's name, "t2", "loss" or "loss_mean".
         over: the axis; by default `eta`, or the one axis of your own that it is tied to.
         neighbours: judge each value by the median over it and so many on either side. Near the
             edge of stability a single rate can be lucky.
-        goal: by default "max" for `alignment` and `a`, and else "min".
+        goal: by default "max" for `alignment`, `a` and their statistics over a tail, and else "min".
 
     Returns:
         The best value, named as the axis, and its score, named as the variable; the settings that
@@ -59,7 +60,9 @@ def best(
     is_numeric = grid[over].dtype.kind in "fiu"
     if reach and not is_numeric:
         raise BadValue(f"neighbours does not apply: the values of {over} have no order")
-    aim = read_choice("goal", goal or ("max" if variable in _HIGHER_IS_BETTER else "min"), ("min", "max"))
+    has_tail = RunSpec.from_attrs(grid.attrs).has_group(Ending)  # without one, such a name is a target of the user's
+    quantity = TAIL_STATISTICS.get(variable, variable) if has_tail else variable
+    aim = read_choice("goal", goal or ("max" if quantity in _HIGHER_IS_BETTER else "min"), ("min", "max"))
     sign = 1 if aim == "min" else -1
     grid = grid.sortby(over) if is_numeric else grid
 

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 import xarray as xr
 
-from .._analysis.edge import caution, cells_beyond
+from .._analysis.edge import beyond_edge, caution, cells_beyond, has_beyond_edge
 from .._config.code_record import CODE_ATTRS, CodeRecord
 from .._config.keywords import TEXT_AXES, all_fields
 from .._config.settings import OPTIONAL_GROUPS
@@ -18,7 +18,7 @@ from .._errors import BadType, BadValue
 from .._fields import NumberField, OptionField, fields_of
 from .._results.backends import attrs_without_backends, backends_of, record_backends
 from .._results.metadata import extents_of, joined_along, spec_of, with_directions
-from .._status import DIRECTION, FOLDED, Status, last_record
+from .._status import BEYOND_EDGE, DIRECTION, FOLDED, Status, last_record
 from .results import Result, as_result
 
 # The variables that are not floats, and so have a value other than NaN for a missing cell.
@@ -82,6 +82,8 @@ def _as_sweep(name: str, given: Result) -> xr.Dataset:
     unmasked = {
         x: grid[x].fillna(output.pending).astype(output.dtype) for x, output in _NOT_FLOATS.items() if x in grid
     }
+    if has_beyond_edge(spec_of(grid)):  # it is worked out anew, since a sweep of an earlier release lacks it
+        grid = grid.drop_vars(BEYOND_EDGE, errors="ignore")
     return grid.load().assign(unmasked)
 
 
@@ -293,4 +295,8 @@ def _with_attrs(joined: xr.Dataset, grids: list[xr.Dataset], whole: RunSpec) -> 
     joined.attrs = attrs | whole.to_attrs() | {"extents": extents_of(whole.axes)}
     computed = (grid for grid in grids if (grid["status"] != int(Status.PENDING)).any())
     record_backends(joined, (name for grid in computed for name in backends_of(grid)))
-    return joined.assign_attrs(caution=caution(joined.attrs)) if cells_beyond(joined) else joined
+    if cells_beyond(joined):
+        joined.attrs["caution"] = caution(joined.attrs)
+    if has_beyond_edge(whole):
+        joined[BEYOND_EDGE] = beyond_edge(joined, joined.variables["status"])
+    return joined

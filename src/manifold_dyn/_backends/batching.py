@@ -186,14 +186,25 @@ class BatchPlan(ABC):
         """Yield the cells of each batch."""
         return self.layout.batches(self.work.cells)
 
-    def calls(self, position: float = 0) -> Iterator[Call]:
-        """Return the calls that take a batch from this step or time through the remaining save points."""
+    def calls(self, position: float = 0, pause: int | None = None) -> Iterator[Call]:
+        """Yield the calls that take a batch from this step or time through the remaining save points.
+
+        If `pause` is given, some call starts at that step.
+        """
         save_at = self.work.save_at
         if position:
             save_at = save_at[save_at >= position]
         if not self.work.program.discrete:
-            return iter([Call(np.r_[position, save_at].astype(self.work.dtype), len(save_at))])
+            yield Call(np.r_[position, save_at].astype(self.work.dtype), len(save_at))
+            return
         start = int(position)
+        if pause is not None and start < pause:
+            for call in self._calls_through(start, np.r_[save_at[save_at < pause], pause]):
+                yield call._replace(records=call.records - 1) if call.save_at[-1] == pause else call
+            start, save_at = pause, save_at[save_at >= pause]
+        yield from self._calls_through(start, save_at)
+
+    def _calls_through(self, start: int, save_at: SaveAt) -> Iterator[Call]:
         return (call._replace(save_at=call.save_at + start) for call in self._cut(save_at - start))
 
     def device_bytes(self) -> int:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._integrate.dynamics import HasShortcuts, Problem, State
+from .._integrate.dynamics import CellRun, HasShortcuts, Problem, State
 from .._integrate.loop import BlockRunner, LoopCarry, Position, TimeLoop
 from .._integrate.step_events import HitTimes
 from .._model.events import Events
@@ -41,6 +41,9 @@ class VariableBlocks(BlockRunner):
         # Every step goes through the same inner loop, or a run with events could round unlike one without.
         count = jnp.where(run.lanes.any(run.is_alive(carry.state) & has_events_to_find), 1, length)
         return lax.fori_loop(0, length // count, lambda k, carry: loop.step(start + k, carry, count), carry)
+
+    def single_step(self, run: CellRun[Problem], index: Step, current: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        return lax.fori_loop(index, index + 1, run.step, current)  # the loop keeps XLA from fusing it with other work
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,7 @@ def _run_in_registers(loop: TimeLoop[Problem], start: Step, length: Step, carry:
         count = (index - start).astype(before.mass.dtype)
         if by_squares:
             assert isinstance(dynamics, HasShortcuts)
-            now = dynamics.observe(problem, before)._asdict()
+            now = monitor.values_read(dynamics, problem, before)
             squared = dynamics.squared_alignment(problem, before)
             truths, unclear = _targets_hold_by_squares(monitor.events, now, run.params, *squared)
             in_doubt = unclear & alive

@@ -7,6 +7,7 @@ import logging
 import platform
 import sys
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from importlib import import_module
 
@@ -53,6 +54,16 @@ def backend_for(spec: KernelSpec) -> Backend:
         _warn_once(name, spec, error)
         return fallback
     return backend
+
+
+def of_one_kind(backends: list[Backend], specs: Sequence[KernelSpec]) -> list[Backend]:
+    """Return the backends of programs that share a carry, or XLA's if they differ, as each kind has its own layout."""
+    return backends if len(set(map(type, backends))) == 1 else [_xla_for(spec) for spec in specs]
+
+
+@lru_cache(maxsize=64)
+def _xla_for(spec: KernelSpec) -> Backend:
+    return Xla(spec)
 
 
 def fast_backend(program: Program[PyTree], device_platform: str) -> str | None:

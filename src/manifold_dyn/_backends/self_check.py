@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._integrate.lanes import Lanes
 from .._integrate.loop import BLOCK_STEPS, Stepper
 from .._model.parameters import SharedInputs, Spectrum, StaticConfig, Teacher
+from .._status import Status
 from .base import Arrays, Backend, KernelSpec, Unsupported
 from .batching import Call
 from .xla import Xla
@@ -49,7 +50,7 @@ def compare_with_xla(backend: Backend, spec: KernelSpec) -> None:
     is_steady = np.ones(len(_RATES), bool)
     for name, values in both.items():
         is_steady &= _agree(values[len(_RATES) :], expected[name], tolerance / 2, eps)
-    if not (is_steady & np.isfinite(expected["mass"][:, -1])).any():
+    if not (is_steady & (expected["status"][:, -1] == int(Status.FINISHED))).any():
         raise Unsupported("a run that diverges or amplifies rounding at all of the self-check's rates")
 
     lanes = _LANES if roots <= _MOST_ROOTS_IN_ALL_LANES else len(_RATES)

@@ -13,10 +13,11 @@ from .._analysis.agreement import describe_cells, has_both_engines
 from .._analysis.edge import caution, cells_beyond
 from .._analysis.statements import VERDICTS
 from .._api.sweep import Estimate
+from .._config.settings import Ending
 from .._config.spec import RunSpec
 from .._model.events import FIRST, STAGE_NAMES
 from .._results.checkpoints import STATE, UNFINISHED
-from .._status import SAMPLED_OBSERVABLES, Pair, Status, last_record
+from .._status import PERIOD, SAMPLED_OBSERVABLES, TAIL_OBSERVABLES, Pair, Status, last_record
 
 _ALIGNED = 0.9  # a sweep's summary counts the cells whose alignment reaches this
 _BEST_REMARKS = {"at_edge": "at an end of the axis", "caution": "beyond GD's edge"}
@@ -28,10 +29,12 @@ def describe_run(run: xr.Dataset) -> str:
     """Return a run's final state, stage times, targets, events and warnings."""
     dim = "step" if "step" in run.dims else "time"
     lines = [f"{run.attrs['algorithm']} on {_describe_engine(run)}, {run.attrs['dtype']}"]
-    last = run.isel({dim: -1})
+    last, spec = run.isel({dim: -1}), RunSpec.from_attrs(run.attrs)
     if last["status"] == int(Status.FINISHED):
-        names = [dim, *(name for name in SAMPLED_OBSERVABLES if name in run)]
+        names = [dim, *(name for name in SAMPLED_OBSERVABLES if name in run), *spec.observed]
         lines.append(_table([names, [f"{last[name].item():.6g}" for name in names]]))
+        if spec.has_group(Ending):
+            lines.append(_describe_tail(run))
     else:
         how = "diverged" if last["diverged"] else "the solver failed"
         end = run[dim].values[np.argmax(run["status"].values != int(Status.FINISHED))]
@@ -51,6 +54,15 @@ def describe_run(run: xr.Dataset) -> str:
     if "caution" in run.attrs and not last["diverged"]:
         lines.append(run.attrs["caution"])
     return "\n".join(lines)
+
+
+def _describe_tail(run: xr.Dataset) -> str:
+    """Return the period of a run's last steps, and a table of their statistics."""
+    period = run[PERIOD].item()
+    rhythm = "no period" if math.isnan(period) else "at rest" if period == 1 else f"period {period:.0f}"
+    kinds = ("min", "mean", "max")
+    rows = [[name, *(f"{run[f'{name}_{kind}'].item():.6g}" for kind in kinds)] for name in TAIL_OBSERVABLES]
+    return f"over the last {run.attrs['tail']:,} steps: {rhythm}\n{_table([['', *kinds], *rows])}"
 
 
 def _describe_target(run: xr.Dataset, name: str, dim: str) -> str:
@@ -106,6 +118,8 @@ def _sweep_remarks(grid: xr.Dataset) -> Iterator[str]:
         yield f"{grid.attrs['reused_cells']:,} cells were reused"
     if has_both_engines(grid) and "flow_step" not in grid.attrs:
         yield describe_cells(grid)
+    if RunSpec.from_attrs(grid.attrs).has_group(Ending):
+        yield _count_periods(grid)
     if "departure_pair" in grid:
         counts = np.zeros(len(Pair), int)
         for piece in _pieces(grid[["departure_pair"]].isel(engine=0, missing_dims="ignore"), "departure_pair"):
@@ -114,6 +128,17 @@ def _sweep_remarks(grid: xr.Dataset) -> Iterator[str]:
         yield f"predicted departures of a full matrix: {', '.join(kinds) or 'none'}"
     if beyond := cells_beyond(grid):
         yield caution(grid.attrs, f" in {beyond:,} of the cells")
+
+
+def _count_periods(grid: xr.Dataset) -> str:
+    """Return how many of a sweep's finished cells are at rest, have a longer period, and have none."""
+    counts = np.zeros(3, int)
+    for piece in _pieces(last_record(grid[["status", PERIOD]]), PERIOD):
+        periods = piece[PERIOD].values[piece["status"].values == int(Status.FINISHED)]
+        counts += [np.sum(periods == 1), np.sum(periods > 1), np.isnan(periods).sum()]
+    return "over their last steps, {:,} cells are at rest, {:,} oscillate with a period, and {:,} have none".format(
+        *counts
+    )
 
 
 def _pieces(grid: xr.Dataset, name: str) -> Iterator[xr.Dataset]:

@@ -1,4 +1,4 @@
-"""Reads the two arguments that can hold the user's code: `algorithm` and `schedule`.
+"""Reads the arguments that can hold the user's code: `algorithm`, `schedule` and `observe`.
 
 Each is a name, a value, or several of these. `parse.py` gets them back by label, which is what a result stores.
 """
@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compat import extensions_0_1
+from .._engines.view import BUILT_IN_OBSERVERS
 from .._errors import BadType, BadValue, cause_of
 from .._fields import NumberField, OptionField, fields_of, with_values
+from .._model.observers import ObserverFunction
 from .._model.schedules import CONSTANT, DECAYS
 from .._status import Label
 from .._values import read_choice, read_number, short, unwrapped
@@ -20,6 +22,7 @@ from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
 from ..algorithms._optax import FromOptax, is_transformation
+from .formulas import read_name
 from .keywords import core_fields
 from .settings import UserSchedule
 from .spec import Value, defaults_of
@@ -29,6 +32,7 @@ from .variables import RESERVED_NAMES
 _LABEL = re.compile(r"[^\W\d_][\w .,=()+-]{0,59}")
 _SCHEDULE_NAMES = (CONSTANT, *DECAYS)
 _UNLABELLED_SCHEDULE = "custom"
+_MOST_OBSERVERS = 64
 
 
 def named_algorithms(requested: Collection[str] = ()) -> dict[str, Algorithm | Flow]:
@@ -110,6 +114,47 @@ def read_schedules(value: object) -> tuple[str | np.ndarray, tuple[tuple[str, Us
     if not labels:
         raise BadValue("schedule is empty; give at least one, such as 'cosine'")
     return labels[0] if is_single else np.array(labels, object), tuple(functions)
+
+
+def read_observers(value: object, taken: Collection[str]) -> dict[str, ObserverFunction | None]:
+    """Return the user's function for each name that `observe` asks for, or None for one of ours."""
+    if isinstance(value, str) and not isinstance(value, Label):
+        value = [name for name in value.split(",") if name.strip()]
+    observers: dict[str, ObserverFunction | None] = {}
+    for given_name, entry in _labelled_entries(value, callable(value) or isinstance(value, Label)):
+        name = _observer_name(given_name, entry)
+        if name in observers:
+            raise BadValue(f"observe has {name!r} twice; a dict gives functions their own names")
+        if callable(entry):
+            observers[read_name("observe", name, [*taken, *BUILT_IN_OBSERVERS, *observers])] = entry
+        else:
+            observers[read_name("observe", name, taken)] = None
+    if not observers:
+        raise BadValue(f"observe is empty; give a function, or one of {', '.join(BUILT_IN_OBSERVERS)}")
+    if len(observers) > _MOST_OBSERVERS:
+        raise BadValue(f"observe has {len(observers)} entries; at most {_MOST_OBSERVERS} are recorded")
+    return observers
+
+
+def _observer_name(given_name: object, entry: object) -> object:
+    """Return the name of an entry of `observe`: its key in a dict, or else its own."""
+    if isinstance(entry, Label):
+        raise BadValue(
+            f"observe {entry!r} is the name of a function of your own, which a result does not store; "
+            f"pass it again, as in observe={{{entry!r}: your_function}}"
+        )
+    if isinstance(entry, str):
+        name = read_choice("observe", entry, BUILT_IN_OBSERVERS)
+        if given_name not in (None, name):
+            raise BadValue(f"observe {entry!r} cannot be renamed {given_name!r}; names are for functions")
+        return name
+    if not callable(entry):
+        raise BadType(f"observe={short(entry)} must be one of {', '.join(BUILT_IN_OBSERVERS)}, or a function")
+    if given_name is not None:
+        return given_name
+    if not (own_name := getattr(entry, "__name__", "")).isidentifier():
+        raise BadValue("observe needs a name for this function; give a dict, as in observe={'top': lambda state: ...}")
+    return own_name
 
 
 def in_words(value: object) -> str:

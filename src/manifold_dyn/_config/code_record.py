@@ -10,18 +10,20 @@ from typing import Any, NamedTuple, Self
 
 # The attributes with the digests of a user's code: algorithms, schedules, and what replaces a built-in by name.
 OPTIMIZERS, SCHEDULES, REPLACEMENTS = "optimizers", "schedules", "tabled"
-USER_CODE = "user-code"  # has the rest of each record; no setting of a user's can have a name with a hyphen
-CODE_ATTRS = OPTIMIZERS, REPLACEMENTS, SCHEDULES, USER_CODE
+# No setting of a user's can have a name with a hyphen.
+OBSERVERS = "observe-code"  # has the digests of the functions in `observe`
+USER_CODE = "user-code"  # has the rest of each record
+CODE_ATTRS = OPTIMIZERS, REPLACEMENTS, SCHEDULES, OBSERVERS, USER_CODE
 COVARIANCE_KEY = REPLACEMENTS, "the covariance"
 _NO_DIGEST = "unknown"
 
 
 class CodeRecord(NamedTuple):
-    """What a result keeps of an algorithm or a schedule of the user's, whose code it cannot store.
+    """What a result keeps of an algorithm, a schedule or an observer of the user's, whose code it cannot store.
 
     Attributes:
         digest: a hash of all that this very call traced, at its sizes and settings. None if it calls out of JAX.
-        fingerprints: a hash for each form of the code ("rule", "optimizer", "schedule"), traced at standard sizes and
+        fingerprints: a hash for each form of the code ("rule", "optimizer", "function"), traced at standard sizes and
             settings, so that different calls can be compared. If it needs its own sizes, the key names them too.
         defaults: the algorithm's settings, with the values that they have without a keyword. None if not recorded.
     """
@@ -57,11 +59,11 @@ def decode_code(attrs: Mapping[Any, Any]) -> dict[tuple[str, str], CodeRecord]:
 
     details = decoded(USER_CODE)
     code = {}
-    for attribute in (OPTIMIZERS, REPLACEMENTS, SCHEDULES):
+    for attribute in (OPTIMIZERS, REPLACEMENTS, SCHEDULES, OBSERVERS):
         for label, text in decoded(attribute).items():
             digest = None if text == _NO_DIGEST else text
-            if attribute == SCHEDULES:  # the trace of a schedule depends on no size
-                code[attribute, label] = CodeRecord(digest, {"schedule": digest})
+            if attribute in (SCHEDULES, OBSERVERS):  # their digests depend on no size
+                code[attribute, label] = CodeRecord(digest, {"function": digest})
             else:
                 more = details.get(label, {})
                 code[attribute, label] = CodeRecord(digest, more.get("fingerprints", {}), more.get("defaults"))

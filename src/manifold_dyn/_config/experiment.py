@@ -22,9 +22,11 @@ from .formulas import Goals
 from .keywords import Namespace
 from .settings import (
     Covariance,
+    Ending,
     GivenStart,
     Levels,
     Numerics,
+    Observing,
     Randomness,
     Schedule,
     Sizes,
@@ -59,6 +61,8 @@ class Experiment:
     stages: bool
     schedule: Schedule | None = None
     teaching: Teaching | None = None
+    ending: Ending | None = None
+    observing: Observing | None = None
     goals: Goals = Goals()
     recorded_from: float = 0  # the step or time at which a run that continues another begins its records
 
@@ -83,6 +87,11 @@ class Experiment:
     @property
     def records_directions(self) -> bool:
         return self.teaching is not None and bool(self.teaching.directions)
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """Return the names of the variables that `observe` adds."""
+        return () if self.observing is None else self.observing.observe
 
     @property
     def predicts_departure(self) -> bool:

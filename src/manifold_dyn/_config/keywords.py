@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, SupportsFloat
 
 from .._compat import extensions_0_1
 from .._fields import ChoiceField, CompoundField, Field, NumberField, OptionField, Settings, fields_of
-from ..algorithms import Algorithm
+from ..algorithms import Algorithm, View
 from ..algorithms._named import BUILT_IN
 from .settings import (
     CORE_GROUPS,
@@ -48,6 +48,7 @@ class _Transformation(Protocol):
 OneAlgorithm = str | Algorithm | _Transformation | Callable[[Any], _Transformation]
 Algorithms = OneAlgorithm | Iterable[OneAlgorithm] | Mapping[str, OneAlgorithm]
 OneSchedule = ScheduleName | Callable[[Any], object]
+OneObserver = str | Callable[[View], object]
 OneNumber = SupportsFloat | str  # a text is a number or a formula
 Numbers = OneNumber | Sequence[SupportsFloat] | _ArrayLike
 ShapeScale = Literal["width", "rms", "none"]
@@ -85,6 +86,8 @@ class Keywords(TypedDict, Generic[N], total=False):
     power: N | None
     weight_decay: N | None
     perturbation: N | None
+    tail: N | None
+    period_tolerance: N | None
     seed: N | None
     delta: N | None
     epsilon: N | None
@@ -101,6 +104,7 @@ class Keywords(TypedDict, Generic[N], total=False):
     times: Numbers | None
     departure: bool | None
     directions: bool | None
+    observe: OneObserver | Sequence[OneObserver] | Mapping[str, OneObserver] | None
     reduction: ReductionName | None
     start: Sequence[SupportsFloat] | _ArrayLike | None
     axes: Mapping[str, N] | None

@@ -12,12 +12,13 @@ import numpy as np
 
 from .._errors import BadType, BadValue, unknown
 from .._fields import NumberField, Settings, fields_of, with_values
-from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, SAMPLED_OBSERVABLES
+from .._model.observers import ObserverFunction
+from .._status import BEYOND_EDGE, BY_DIRECTION, DIRECTION, OBSERVABLES, SAMPLED_OBSERVABLES, TAIL_VARIABLES
 from .._values import is_formula, read_choice, read_flag, unwrapped
 from ..algorithms import Algorithm
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
-from .algorithms import in_words, read_algorithms, read_schedules
+from .algorithms import in_words, read_algorithms, read_observers, read_schedules
 from .experiment import Experiment, SweepSpec
 from .formulas import DerivedParams, check_no_shared_dimension, read_goals, read_user_axes
 from .keywords import Namespace, covariance_kinds
@@ -25,9 +26,11 @@ from .settings import (
     OPTIONAL_GROUPS,
     Covariance,
     DrawnStart,
+    Ending,
     GivenStart,
     Levels,
     Numerics,
+    Observing,
     Randomness,
     Schedule,
     Sizes,
@@ -41,7 +44,7 @@ from .settings import (
 )
 from .spec import Value
 from .validate import check_cell_count, validate
-from .variables import DERIVED_NAMES, RESERVED_NAMES
+from .variables import DERIVED_NAMES, OUTPUTS, RESERVED_NAMES
 
 _WRONG_ENTRY_POINT = {
     "after": "after is for one run, from simulate",
@@ -65,6 +68,7 @@ class _Parsed:
     formulas: dict[str, tuple[str, list[NumberField]]] = field(default_factory=dict)  # with the ranges to keep
     user_axes: dict[str, np.ndarray] = field(default_factory=dict)
     user_schedules: tuple[tuple[str, UserSchedule], ...] = ()
+    observers: dict[str, ObserverFunction | None] = field(default_factory=dict)  # None for one of ours
     targets: object = None
 
 
@@ -138,6 +142,9 @@ def _parse_setting(parsed: _Parsed, name: str, given: Any) -> None:
         value: object
         if owner is fields_of(Schedule)["schedule"]:  # like `algorithm`, it may hold the user's code
             value, parsed.user_schedules = read_schedules(given)
+        elif owner is fields_of(Observing)["observe"]:  # and so may this
+            parsed.observers = read_observers(given, [*parsed.taken_names, *parsed.user_axes, *OUTPUTS, BEYOND_EDGE])
+            value = tuple(parsed.observers)
         else:
             value = owner.parse(name, given)
         if isinstance(value, np.ndarray):
@@ -176,7 +183,7 @@ def _choose_groups(
             raise BadValue(
                 f"{asked[0]} cannot go with your own setting {users[0]!r}, since ours of that name comes with it"
             )
-        if asked and not (is_flow and group is Schedule):
+        if asked and not (is_flow and group in (Schedule, Ending)):
             groups[attribute] = group
     if "teaching" in groups and "rank" not in given:
         exponent = fields_of(Teaching)["teacher_exponent"]
@@ -204,7 +211,11 @@ def _taken_names(
     optional = [group for group in OPTIONAL_GROUPS.values() if group is not Schedule]  # every run has some schedule
     free = {name for group in (*BUILT_IN.values(), *optional) for name in fields_of(group)} - in_use
     taken = [*(name for name in namespace.fields if name not in free), *RESERVED_NAMES, *DERIVED_NAMES]
-    return [*taken, BY_DIRECTION, DIRECTION] if "teaching" in groups else taken
+    if "teaching" in groups:
+        taken += [BY_DIRECTION, DIRECTION]
+    if "ending" in groups:
+        taken += TAIL_VARIABLES
+    return taken
 
 
 def _why_not(name: str, parsed: _Parsed) -> str:
@@ -212,6 +223,8 @@ def _why_not(name: str, parsed: _Parsed) -> str:
     label, algorithm = next(iter(parsed.algorithms.items()))
     if name in fields_of(Schedule) and isinstance(algorithm, Flow):
         return f"{label} is a flow, which has no rate to schedule"
+    if name in fields_of(Ending):
+        return f"{label} is a flow, which has no steps to oscillate between"
     if name in fields_of(Steps):
         return f"{label} is a flow, which takes times and the population gradient"
     if name in fields_of(Times):
@@ -240,8 +253,9 @@ def _resolve(parsed: _Parsed, stages: bool, is_one_run: bool) -> SweepSpec:
     derived = _derived_params(parsed, values)
     tables = {name: derived.of(name) for name in parsed.formulas}
     has_minibatches = "batch" in values or "batch" in tables
-    observables = SAMPLED_OBSERVABLES if has_minibatches else OBSERVABLES
-    goals, levels = read_goals(parsed.targets, observables, derived, [*parsed.taken_names, *parsed.user_axes])
+    observables = (*(SAMPLED_OBSERVABLES if has_minibatches else OBSERVABLES), *parsed.observers)
+    taken_names = [*parsed.taken_names, *parsed.user_axes, *parsed.observers]
+    goals, levels = read_goals(parsed.targets, observables, derived, taken_names)
     for name in parsed.user_axes:
         if name not in derived.read:
             raise BadValue(f'axis {name!r} would have no effect: no formula reads it, as eta="{name}/sqrt(d)" would')
@@ -256,6 +270,9 @@ def _resolve(parsed: _Parsed, stages: bool, is_one_run: bool) -> SweepSpec:
     }
     if parsed.user_schedules:
         groups["schedule"] = replace(groups["schedule"], functions=parsed.user_schedules)
+    if parsed.observers:
+        functions = tuple((name, function) for name, function in parsed.observers.items() if function is not None)
+        groups["observing"] = replace(groups["observing"], functions=functions)
     return SweepSpec(
         first=Experiment(next(iter(algorithms.values())), **groups, stages=stages, goals=goals),
         algorithms=algorithms,

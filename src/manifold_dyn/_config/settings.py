@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jax import Array
 
     from .._model.covariance import Eigenvalues
+    from .._model.observers import ObserverFunction
     from .experiment import Experiment
 
 Engine = Literal["auto", "reduced", "ambient"]
@@ -345,6 +346,30 @@ def schedule_defaults(schedule: str) -> dict[str, float | str | None]:
     return defaults
 
 
+class Ending(Settings):
+    """The summary of a run's last steps. An experiment has this group only if one of its settings is given."""
+
+    tail: int = number(
+        "Report the least, mean and greatest loss, alignment and a over so many last steps, and their period.",
+        1,
+        1e6,
+        whole=True,
+        role=Role.SHAPES,
+    )
+    period_tolerance: float = number(
+        "Relative difference up to which two states of the tail count as the same.", 0, 0.1, default=1e-6
+    )
+
+
+class Observing(Settings):
+    """The further quantities to record. An experiment has this group only if `observe` is given."""
+
+    observe: tuple[str, ...] = compound(
+        CompoundField("Record gradient_norm or nuclear_rank too; in Python, also functions of your own.", "NAME,...")
+    )
+    functions: tuple[tuple[str, ObserverFunction], ...] = ()  # the user's, with their names
+
+
 class Levels(Settings):
     """The thresholds of the stage times."""
 
@@ -379,4 +404,9 @@ class Numerics(Settings):
 # The groups beside the covariances. No algorithm of a user's may take the name of one of their settings.
 CORE_GROUPS: tuple[type[Settings], ...] = Sizes, DrawnStart, GivenStart, Randomness, Steps, Times, Levels, Numerics
 # An experiment has one of these only if it is asked for. Until then a user may give its names another meaning.
-OPTIONAL_GROUPS: dict[str, type[Settings]] = {"schedule": Schedule, "teaching": Teaching}
+OPTIONAL_GROUPS: dict[str, type[Settings]] = {
+    "schedule": Schedule,
+    "teaching": Teaching,
+    "ending": Ending,
+    "observing": Observing,
+}

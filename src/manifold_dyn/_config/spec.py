@@ -16,14 +16,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._errors import BadValue
-from .._fields import ChoiceField, Field, NumberField, OptionField, Settings, fields_of
+from .._fields import ChoiceField, CompoundField, Field, NumberField, OptionField, Settings, fields_of
 from .._formula import meaning_of, names_in, parse, rewritten
 from .._model.schedules import CONSTANT
 from .._status import SAMPLED_OBSERVABLES, Label, RecordedReduction
 from ..algorithms._named import BUILT_IN
-from .code_record import COVARIANCE_KEY, OPTIMIZERS, REPLACEMENTS, SCHEDULES, CodeRecord, decode_code, encode_code
+from .code_record import (
+    COVARIANCE_KEY,
+    OBSERVERS,
+    OPTIMIZERS,
+    REPLACEMENTS,
+    SCHEDULES,
+    CodeRecord,
+    decode_code,
+    encode_code,
+)
 from .keywords import all_fields, core_fields
-from .settings import COVARIANCES, OPTIONAL_GROUPS, Schedule, Teaching, schedule_defaults
+from .settings import COVARIANCES, OPTIONAL_GROUPS, Observing, Schedule, Teaching, schedule_defaults
 
 AXIS_TOLERANCE = 1e-14  # the last digit of a logarithmic axis depends on its ends, and on the processor
 
@@ -141,6 +150,8 @@ class RunSpec:
             if any(kind == attribute for kind, _ in self.code):
                 marked = [self.mark_label(text, attribute) for text in self.labels(name)]
                 keywords[name] = marked if name in self.axes else marked[0]
+        if self.observed:
+            keywords["observe"] = [self.mark_label(name, OBSERVERS) for name in self.observed]
         if isinstance(keywords.get("reduction"), str):
             keywords["reduction"] = RecordedReduction(keywords["reduction"])
         if user_axes:
@@ -189,6 +200,12 @@ class RunSpec:
         value = self.settings.get("spectrum")
         return value if isinstance(value, dict) else None
 
+    @property
+    def observed(self) -> list[str]:
+        """Return the names of the variables that `observe` has added."""
+        names = self.settings.get("observe")
+        return names if isinstance(names, list) and self.has_group(Observing) else []
+
     def is_users_label(self, text: str, attribute: str = OPTIMIZERS) -> bool:
         """Return whether a value of `algorithm`, or of `schedule`, stands for the user's code."""
         return (attribute, text) in self.code
@@ -205,6 +222,9 @@ class RunSpec:
     def has_group(self, group: type[Settings]) -> bool:
         """Return whether the names of an optional group are our settings here, and not absent or the user's own."""
         recorded = {name for name in fields_of(group) if name in self.settings and name not in self._declared_by_user}
+        # Not every result records what the user has declared, but a number is never the value of a compound setting.
+        compound = (name for name, entry in fields_of(group).items() if isinstance(entry, CompoundField))
+        recorded -= {name for name in compound if _is_numeric(self.settings.get(name))}
         always_recorded = {name for name, entry in fields_of(group).items() if entry.default is not None}
         return bool(recorded) and recorded >= always_recorded
 
@@ -222,6 +242,7 @@ class RunSpec:
         """Return the records without those of the algorithms and schedules that a selection has dropped."""
         used = {(SCHEDULES, label) for label in self.labels("schedule")} | {COVARIANCE_KEY}
         used |= set(product((OPTIMIZERS, REPLACEMENTS), self.labels("algorithm")))
+        used |= {(OBSERVERS, name) for name in self.observed}
         return {key: record for key, record in self.code.items() if key in used}
 
     @property
@@ -347,7 +368,7 @@ class RunSpec:
         """Return the settings and the observables that the words of a formula stand for. Other values read none."""
         if not isinstance(value, Formula):
             return []
-        known = [*(SAMPLED_OBSERVABLES if is_condition else ()), *self._readable]
+        known = [*SAMPLED_OBSERVABLES, *self.observed, *self._readable] if is_condition else [*self._readable]
         try:
             return [meaning_of(word, known) for word in names_in(parse(value, "", is_condition))]
         except BadValue:  # an edited attribute
@@ -366,7 +387,7 @@ class RunSpec:
         """Return a formula's text for a call that cannot take these settings, as `to_keywords` describes."""
 
         def text_for(word: str) -> str:
-            name = meaning_of(word, [*SAMPLED_OBSERVABLES, *self._readable])
+            name = meaning_of(word, [*SAMPLED_OBSERVABLES, *self.observed, *self._readable])
             if name not in dropped:
                 return word
             if name not in self.formulas:
@@ -412,12 +433,14 @@ class RunSpec:
                 differs = is_used and first.compare_fingerprints(second) is False
             if differs:
                 changed.setdefault(key[0], []).append(repr(key[1]))
-        return [
-            Difference(
-                name, f"{name} is not the same: {', '.join(labels)} computes something else there", is_in_code=True
-            )
-            for name, labels in changed.items()
-        ]
+        return [_changed_code(attribute, labels) for attribute, labels in changed.items()]
+
+
+def _changed_code(attribute: str, labels: list[str]) -> Difference:
+    """Return the difference that the user's code under these labels is not the same."""
+    name = "observe" if attribute == OBSERVERS else attribute
+    message = f"{name} is not the same: {', '.join(labels)} computes something else there"
+    return Difference(name, message, is_in_code=True)
 
 
 def value_of(array: np.ndarray) -> Value:

@@ -35,6 +35,7 @@ def validate(sweep: SweepSpec) -> None:
     _check_start_and_sizes(sweep)
     if sweep.first.record_dim == "step" and sweep.table("steps").ndim:
         raise BadValue("every cannot go with several values of steps: record the longest run instead")
+    _check_tail(sweep)
     _check_schedule(sweep)
     _check_teaching(sweep)
     _check_reduction(sweep)
@@ -106,6 +107,11 @@ def _check_start_and_sizes(sweep: SweepSpec) -> None:
 
 def _teacher_outside(teacher: int, d: int, where: str) -> str:
     return f"teacher={teacher} must lie from {-d} to {d - 1}, since d={d}{where}"
+
+
+def _check_tail(sweep: SweepSpec) -> None:
+    if sweep.first.ending is not None and (found := _find_below(sweep, sweep.table("steps"), sweep.table("tail"))):
+        raise BadValue(f"tail={found.larger} is longer than the run, which has steps={found.smaller}{found.where}")
 
 
 def _check_schedule(sweep: SweepSpec) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.events import FIRST, STAGE_NAMES
-from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, Pair, Status
+from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, TAIL_VARIABLES, Pair, Status
 from .experiment import Experiment, SweepSpec
 from .settings import Spectral, Steps
 
@@ -71,6 +71,10 @@ def _predicts_it_under_a_spectrum(experiment: Experiment) -> bool:
     return experiment.predicts_departure and isinstance(experiment.covariance, Spectral)
 
 
+def _has_a_tail(experiment: Experiment) -> bool:
+    return experiment.ending is not None
+
+
 OUTPUTS: dict[str, Output] = {
     **dict.fromkeys(OBSERVABLES, Output()),
     "sampled_loss": Output(lambda experiment: bool(experiment.batch)),
@@ -82,7 +86,10 @@ OUTPUTS: dict[str, Output] = {
     "departure_pair": Output(_predicts_departure, "int8", has_history=False, pending=0, codes=Pair),
     "departure_q1": Output(_predicts_it_under_a_spectrum, "float64", has_history=False),
     "departure_q2": Output(_predicts_it_under_a_spectrum, "float64", has_history=False),
+    **dict.fromkeys(TAIL_VARIABLES, Output(_has_a_tail, has_history=False, is_reserved=False)),
 }
+# This one is not computed, but follows from a cell's settings and status. Results of earlier releases lack it.
+BEYOND_EDGE_VARIABLE = Variable("bool", (), pending=False)
 
 # No setting of a user's algorithm may take one of these: a variable, a dimension, an attribute or an argument.
 RESERVED_NAMES = (
@@ -97,6 +104,7 @@ DERIVED_NAMES = (
     *("error", "off_manifold", "one_step_error", "step_error", "undecided", "limit_error", "agrees"),
     *("fate_differs", "alignment_differs", "loss_differs"),
 )
+_LONG_NAMES = {"gradient_norm": "gradient norm", "nuclear_rank": "nuclear rank of the gradient"}
 
 
 def result_variables(sweep: SweepSpec, records: int, probed: Iterable[str] = ()) -> dict[str, Variable]:
@@ -111,6 +119,8 @@ def result_variables(sweep: SweepSpec, records: int, probed: Iterable[str] = ())
                 shape = (*shape, int(sweep.values("rank").max()))
             dtype = output.dtype or first.numerics.dtype
             variables[name] = Variable(dtype, shape, output.pending, output.codes, last_dim=output.last_dim)
+    for name in first.observed:
+        variables[name] = Variable(first.numerics.dtype, history, notes={"long_name": _LONG_NAMES.get(name, name)})
     unit = "step" if isinstance(first.clock, Steps) else "time"
     for name, text in first.goals.texts:
         for key, long_name in ((name, f"{unit} from which {text}"), (name + FIRST, f"first {unit} with {text}")):

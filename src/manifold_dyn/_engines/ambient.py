@@ -25,6 +25,7 @@ from .._model.parameters import (
     RandomInputs,
     RunParams,
     Scalar,
+    ScalarLike,
     SharedInputs,
     StaticConfig,
     Step,
@@ -34,6 +35,8 @@ from .._model.parameters import (
 from .._model.start import start_matrix
 from .._status import DIVERGENCE_MASS
 from .._traits import Traits
+from .reduced.system import DenseBlock, System
+from .view import StateView
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -203,6 +206,19 @@ class Ambient:
 
     def observe(self, problem: AmbientProblem, state: State) -> Observables:
         return observe_matrix(problem.geometry, state.weights, problem.params)
+
+    def view(self, problem: AmbientProblem, state: State) -> StateView:
+        return self.view_of(problem, state.weights)
+
+    def view_of(self, problem: AmbientProblem, w: Matrix) -> StateView:
+        """Return the view of a W, in canonical coordinates. Its matrix operations are those of one dense block."""
+        params, geometry = problem
+
+        def gradient(factor: ScalarLike) -> tuple[Matrix]:
+            return (factor * geometry.frame.to_canonical(objective.population_gradient(geometry, w)),)
+
+        system = System((DenseBlock(geometry),))
+        return StateView((geometry.frame.to_canonical(w),), gradient, system, params, self.config)
 
     def _objective(self, problem: AmbientProblem, state: State) -> Objective:
         """Return the objective at this state. XLA drops whatever the optimizer does not read of it."""

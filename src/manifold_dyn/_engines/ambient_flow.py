@@ -13,6 +13,7 @@ from .._integrate.program import SOLVE_SECONDS, Capabilities, Cost
 from .._model.objective import Observables, observe_matrix, population_gradient
 from .._model.parameters import Matrix, RunParams, SharedInputs
 from .ambient import Ambient, AmbientProblem
+from .view import StateView
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,6 @@ class AmbientGradientFlow:
 
     def observe(self, problem: AmbientProblem, y: Matrix) -> Observables:
         return observe_matrix(problem.geometry, y, problem.params)
+
+    def view(self, problem: AmbientProblem, y: Matrix) -> StateView:
+        return self.descent.view_of(problem, y)

@@ -7,20 +7,24 @@ calls. Between two calls, the state of a single run can be taken out of its batc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree, Real
 
 from .._backends.base import Arrays, Backend, KernelSpec
-from .._backends.batching import BatchPlan, Cells, Index, Machine, Work
-from .._backends.selection import backend_for
-from .._integrate.program import Program
+from .._backends.batching import BatchPlan, Call, Cells, Index, Machine, Work
+from .._backends.selection import backend_for, of_one_kind
+from .._integrate.loop import Stepper
+from .._integrate.program import Program, Values
+from .._integrate.tail import Tail
 from .._model.parameters import RunParams, SharedInputs
+from .._status import TAIL_VARIABLES
 from .devices import numerics
 
 _OVERHEAD_STEPS = 20  # starting a run and recording it take about as long as so many steps
+_TAIL_PASSES = 3  # a step of the tail is taken again and observed, which takes about as long as so many steps
 _BRIEF_SECONDS = 180  # a sweep that a TPU ends sooner does not earn back the minutes of a fully optimised compilation
 
 
@@ -95,6 +99,7 @@ class Job:
     sweep_cells: int = 1  # in the whole grid, so that all its chunks and hosts compile alike
     companions: tuple["Job", ...] = ()  # compute further variables of the same cells, in batches of their own
     only_events: bool = False  # its records are dropped, as they are another job's to write
+    tail: int = 0  # the last steps, which a second program summarises
 
     @property
     def with_companions(self) -> tuple["Job", ...]:
@@ -117,15 +122,20 @@ class Job:
 
     def backend(self, machine: Machine) -> Backend:
         """Return the backend that runs this job on the machine."""
+        return self._backends_on(machine)[0]
+
+    def _backends_on(self, machine: Machine) -> list[Backend]:
+        """Return the backend of the program, and then that of its tail if it has one."""
         where = machine.devices, machine.platform
         if where not in self._backends:
+            programs = [self.program, Tail.of(cast(Stepper[PyTree], self.program))] if self.tail else [self.program]
             with numerics(self.dtype, machine):
                 example = self.params({}, ())
                 dtypes = jax.tree.map(lambda x: x.dtype, example)
-                spec = KernelSpec(
-                    self.program, dtypes, self.dtype, *where, example, self._prefers_quick_compile(machine)
-                )
-                self._backends[where] = backend_for(spec).with_program(self.program)
+                is_brief = self._prefers_quick_compile(machine)
+                specs = [KernelSpec(program, dtypes, self.dtype, *where, example, is_brief) for program in programs]
+                pairs = zip(of_one_kind([backend_for(spec) for spec in specs], specs), programs, strict=True)
+                self._backends[where] = [backend.with_program(program) for backend, program in pairs]
         return self._backends[where]
 
     def _prefers_quick_compile(self, machine: Machine) -> bool:
@@ -136,7 +146,7 @@ class Job:
     @property
     def backends_in_use(self) -> set[str]:
         """The names of the backends that this job and its companions have been given so far. This compiles nothing."""
-        return {backend.name for job in self.with_companions for backend in list(job._backends.values())}
+        return {backends[0].name for job in self.with_companions for backends in list(job._backends.values())}
 
     def batch_plan(self, cells: Cells, machine: Machine) -> BatchPlan:
         """Ask the backend how it will run these cells."""
@@ -178,23 +188,38 @@ class Job:
         if position:
             yield [], position / self.save_at[-1]
 
+        def advance(backend: Backend, call: Call, outputs: Arrays) -> tuple[PyTree, list[str], Values]:
+            """Make a call, and write those of its records that have an array in `outputs`."""
+            new_carry, values, event_times = backend.advance(lanes, params, shared, carry, call, outputs)
+            written = [name for name in values if name in outputs]
+            for name in written:
+                if call.records and values[name] is not outputs[name]:
+                    _write(outputs[name], np.asarray(values[name])[lane_of_cell, : call.records])
+            return new_carry, written, event_times
+
+        last_step = self.save_at[-1]
+        tail_start = last_step - self.tail
         records = {} if self.only_events else into
-        for call in plan.calls(position):
+        awaits_tail = self.tail > 0
+        for call in plan.calls(position, tail_start if self.tail else None):
+            if awaits_tail and call.save_at[0] == tail_start:
+                whole_tail = Call(np.array([tail_start, last_step], np.int32), 1)
+                outputs = {name: into[name] for name in TAIL_VARIABLES}
+                carry, written, _ = advance(self._backends_on(plan.work.machine)[1], whole_tail, outputs)
+                awaits_tail = False
+                yield written, 0
             outputs = {name: array[:, done : done + call.records] for name, array in records.items()}
-            carry, values, event_times = backend.advance(lanes, params, shared, carry, call, outputs)
-            values = {} if self.only_events else values
-            for name, value in values.items():
-                if call.records and value is not outputs[name]:
-                    _write(outputs[name], np.asarray(value)[lane_of_cell, : call.records])
+            carry, written, event_times = advance(backend, call, outputs)
             done += call.records
             if done == len(self.save_at):
                 for name, value in event_times.items():
                     time = np.asarray(value)[lane_of_cell, None]
                     into[name][:] = np.where(time < 0, np.nan, time * self.stage_unit)
             start, stop = call.save_at[0], call.save_at[-1]
-            if checkpointing is not None:
+            # From a checkpoint within the tail, its start could not be reached again.
+            if checkpointing is not None and (stop <= tail_start or not self.tail or done == len(self.save_at)):
                 checkpointing.on_progress(Progress(stop.item(), done, into, carry, first_lane))
-            yield [*values, *event_times], (stop - start) / self.save_at[-1] if self.save_at[-1] else 1
+            yield [*written, *event_times], (stop - start) / last_step if last_step else 1
 
     def _inputs(
         self, varying: Arrays, count: int, plan: BatchPlan
@@ -212,13 +237,13 @@ class Job:
         return params, jax.tree.map(lambda *each: np.stack(each)[which], *drawn), active, lane_of_cell
 
     @cached_property
-    def _backends(self) -> dict[tuple[tuple[jax.Device, ...], str], Backend]:
+    def _backends(self) -> dict[tuple[tuple[jax.Device, ...], str], list[Backend]]:
         return {}
 
     @property
     def _cost_multiple(self) -> float:
         """The length of a run in the unit of the program's cost, which is one step or a whole flow."""
-        return self.save_at[-1] + _OVERHEAD_STEPS if self.program.discrete else 1
+        return self.save_at[-1] + _OVERHEAD_STEPS + _TAIL_PASSES * self.tail if self.program.discrete else 1
 
 
 def _write(into: np.ndarray, values: np.ndarray) -> None:

@@ -91,7 +91,7 @@ class Plan:
         """Return the job that computes this point of the grid, and plan it if it is new."""
         key = tuple(self._job_key(name, point[name]) for name in self.splitting)
         if key not in self._planned:
-            is_ragged = "steps" in self.sweep.tied
+            is_ragged = self._is_ragged
             resolved = self._resolved(
                 {**point, "steps": self._job_key("steps", point["steps"])} if is_ragged else point
             )
@@ -100,6 +100,8 @@ class Plan:
             self._warn_of_rounding(label, experiment, route)
             cells = math.prod(map(len, self.sweep.axes.values()))
             job = _make_job(experiment, route, self.spectra, cells, is_ragged)
+            if experiment.ending is not None:
+                job = replace(job, tail=min(experiment.ending.tail, int(job.save_at[-1])))  # a trial has fewer steps
             if experiment.predicts_departure:
                 forecast = forecast_route(resolved)
                 limits.check_workspace(experiment, forecast.engine, forecast.program.cost, self.machine)
@@ -107,6 +109,11 @@ class Plan:
                 job = replace(job, companions=(replace(companion, save_at=job.save_at[-1:], only_events=True),))
             self._planned[key] = Planned(label, experiment, resolved.config, route, job)
         return self._planned[key]
+
+    @property
+    def _is_ragged(self) -> bool:
+        """Whether the cells of a job may end at different steps. Those with a tail must reach it together."""
+        return "steps" in self.sweep.tied and self.sweep.first.ending is None
 
     @property
     def planned(self) -> list[Planned]:
@@ -178,7 +185,7 @@ class Plan:
 
     def _job_key(self, name: str, values: np.ndarray) -> np.ndarray:
         """Return a key for each value of a splitting setting. Values with equal keys still share a job."""
-        if name == "steps" and name in self.sweep.tied:
+        if name == "steps" and self._is_ragged:
             return _STEP_CLASSES[np.searchsorted(_STEP_CLASSES, values)]
         return values != 0 if self._roles[name] == {Role.SWITCHES} else values
 

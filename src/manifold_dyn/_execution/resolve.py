@@ -19,6 +19,7 @@ from .._config.keywords import number_field
 from .._config.settings import Spectral, Spiked, Steps
 from .._errors import BadValue, cause_of
 from .._model.covariance import Classes, Eigenvalues, beside_a_spike, classes_of
+from .._model.observers import Observer
 from .._model.parameters import Scalar, StaticConfig, Step, Teacher
 from .._model.schedules import ScheduleFn
 from .._process import require_xla
@@ -44,6 +45,7 @@ class TraceCache:
     # `tracing.py` fills these two. Their keys are an algorithm together with whatever its trace depends on.
     algorithms: dict[Hashable, OptimizerAdapter] = field(default_factory=dict)
     matrices_kept: dict[Hashable, int | None] = field(default_factory=dict)
+    observers: dict[Hashable, Observer] = field(default_factory=dict)  # `observers.py` fills this
 
 
 class ResolvedSpec(NamedTuple):

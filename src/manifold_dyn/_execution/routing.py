@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from .._analysis.probes import Directions, HasWeights
-from .._config.experiment import Experiment
 from .._config.keywords import number_field
 from .._config.settings import Steps, Times
 from .._engines.ambient import Ambient
@@ -25,6 +24,7 @@ from .._status import RecordedReduction
 from ..algorithms._adapter import OptimizerAdapter
 from ..algorithms._flow import Flow
 from . import tracing
+from .observers import observers_for
 from .resolve import ResolvedSpec
 from .select_reduction import NoReduction, fastest_reduction, named_reduction, smallest_reduction
 
@@ -104,7 +104,7 @@ def reduced_route(resolved: ResolvedSpec, reduction: Reduction, small_step: floa
     else:
         reduction = replace(reduction, config=_with_compensation(reduction.config, resolved, small_step))
         program = Stepper(Reduced(rule, reduction), may_stand_still=rule.is_user_defined)
-    program = _with_records(program, experiment, reduction)
+    program = _with_records(program, resolved, reduction)
     return Route(program, rule, reduction, reduction.random_inputs, notes, small_step)
 
 
@@ -144,7 +144,7 @@ def ambient_route(resolved: ResolvedSpec) -> Route:
     elif isinstance(algorithm, Flow):
         program, choices = algorithm.on_matrix(dynamics, experiment.numerics.dtype)
         notes.update(choices)
-    return Route(_with_records(program, experiment, None), optimizer, None, dynamics.random_inputs, notes, small_step)
+    return Route(_with_records(program, resolved, None), optimizer, None, dynamics.random_inputs, notes, small_step)
 
 
 def ambient_dynamics(resolved: ResolvedSpec, optimizer: OptimizerAdapter, small_step: float | None = None) -> Ambient:
@@ -167,14 +167,16 @@ def _teacher_notes(resolved: ResolvedSpec) -> Notes:
     return {} if resolved.teacher_eigenvalue is None else {"teacher_eigenvalue": resolved.teacher_eigenvalue}
 
 
-def _with_records(program: Program, experiment: Experiment, reduction: Reduction | None) -> Program:
-    """Return a program that also records the directions, stage times and targets that were asked for."""
+def _with_records(program: Program, resolved: ResolvedSpec, reduction: Reduction | None) -> Program:
+    """Return a program that also records the directions, observers, stage times and targets that were asked for."""
+    experiment = resolved.experiment
     if experiment.records_directions:
         equations = program.dynamics if isinstance(program, Stepper) else cast("OdeSolve", program).flow
         program = with_probe(program, Directions(cast(HasWeights, equations), reduction, experiment.rank))
     integrator = cast("Stepper | OdeSolve | SpectralFlow", program)
-    targets = experiment.goals.targets
-    return replace(integrator, events=targets.with_stages() if experiment.stages else targets)
+    observers = observers_for(resolved, None if reduction is None else reduction.size)
+    targets = experiment.goals.targets.with_observers(observers)
+    return replace(integrator, events=targets.with_stages() if experiment.stages else targets, observers=observers)
 
 
 def _with_compensation(config: StaticConfig, resolved: ResolvedSpec, small_step: float | None) -> StaticConfig:

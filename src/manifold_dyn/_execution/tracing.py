@@ -24,7 +24,7 @@ from .._engines.reduced.departure import Linearised
 from .._engines.reduced.dynamics import Reduced
 from .._engines.reduced.folded import matrices_in
 from .._engines.reduced.matrix2x2 import Matrix2x2
-from .._engines.reduced.reductions import Reduction
+from .._engines.reduced.reductions import Reduction, Size
 from .._engines.reduced.system import DenseBlock, Part, PlaneBlock, Roots, System, Weights, joined
 from .._engines.reduced.update import Update
 from .._errors import BadValue, cause_of
@@ -125,7 +125,7 @@ def matrices_kept(algorithm: Algorithm, resolved: ResolvedSpec) -> int | None:
         w = jax.ShapeDtypeStruct((resolved.config.m + 2, resolved.config.m), dtype)
         try:
             with numerics(dtype):
-                memory = jax.eval_shape(adapter.fresh_memory, _abstract_params(resolved.experiment), (w,))
+                memory = jax.eval_shape(adapter.fresh_memory, abstract_params(resolved.experiment), (w,))
         except Exception as error:
             raise _refusal(resolved, "rule cannot take a step", error) from error
         cache[key] = matrices_in(memory, w)
@@ -146,15 +146,15 @@ def _is_built_in(algorithm: Algorithm) -> bool:
     return type(algorithm) in map(type, BUILT_IN.values())
 
 
-def _abstract_params(experiment: Experiment) -> RunParams:
+def abstract_params(experiment: Experiment) -> RunParams:
     """Return the shapes of a run's numbers, less those that no algorithm sees and no digest may cover."""
-    params = experiment.params()._replace(schedule_params=None, levels=(), rank=None, bulk=None)
+    params = experiment.params()._replace(schedule_params=None, levels=(), rank=None, bulk=None, period_tolerance=None)
     return jax.tree.map(lambda _: jax.ShapeDtypeStruct((), experiment.numerics.dtype), params)
 
 
 def _trace_update(adapter: OptimizerAdapter, config: StaticConfig, experiment: Experiment) -> Traced:
     """Trace one update of the full matrix from any state of the optimizer. Its first input is η."""
-    params = _abstract_params(experiment)
+    params = abstract_params(experiment)
     w = jax.ShapeDtypeStruct((config.d, config.m), experiment.numerics.dtype)
 
     def update(eta: Scalar, params: RunParams, w: Matrix, memory: PyTree) -> tuple[Matrix, PyTree]:
@@ -191,7 +191,7 @@ def _identified(
     dtype = experiment.numerics.dtype
     with numerics(dtype):
         traced, after = jax.make_jaxpr(step, return_shape=True)(
-            _abstract_params(experiment), jax.ShapeDtypeStruct(shape, dtype)
+            abstract_params(experiment), jax.ShapeDtypeStruct(shape, dtype)
         )
         identity = identity_of(traced)
     weights, memory = (sum(leaf.size for leaf in jax.tree.leaves(part)) for part in after[:2])
@@ -218,19 +218,8 @@ def _optax_step(adapter: OptimizerAdapter, config: StaticConfig, params: RunPara
 
 def _rule_step(adapter: OptimizerAdapter, reduction: Reduction, params: RunParams, x: Scalar) -> tuple[Weights, PyTree]:
     """Take the first step of a rule, on a system with the reduction's shapes but none of its equations."""
-    config, size = reduction.config, reduction.size
-    parts: list[tuple[Part, Array | Matrix2x2]]
-    if size.rows:
-        parts = [(DenseBlock(place(params, SharedInputs(), size.rows)), jnp.full((size.rows, size.columns), x))]
-    elif size.has_plane:
-        parts = [(PlaneBlock(1.0, 1 + params.lam, 1.0), Matrix2x2(*(x + entry for entry in range(4))))]
-    else:
-        parts = [(Roots(1.0, 1.0, share=1.0), x + 1), (Roots(1 + params.lam, 1.0, is_spike=1.0), x + 2)]
-    if size.roots:
-        bulk = jnp.full((config.roots - 2,) if config.roots else (), x)
-        parts.append((Roots(jnp.ones_like(bulk), jnp.ones_like(bulk)), bulk))
-    system = System(tuple(part for part, _ in parts))
-    weights = joined(entry for _, entry in parts)
+    config = reduction.config
+    system, weights = stand_in_system(reduction.size, config.roots, params, x)
 
     def gradient(factor: ScalarLike) -> Weights:
         return tuple(factor * entry for entry in weights)
@@ -239,6 +228,21 @@ def _rule_step(adapter: OptimizerAdapter, reduction: Reduction, params: RunParam
     after = adapter.step(Update(weights, params.eta, gradient, system, params, replace(config, polar="svd")), memory)
     _require_alike(weights, memory, *after)
     return after
+
+
+def stand_in_system(size: Size, classes: int, params: RunParams, x: Scalar) -> tuple[System, Weights]:
+    """Return a system of this size, on which a user's code can be traced, and weights that are made from `x`."""
+    parts: list[tuple[Part, Array | Matrix2x2]]
+    if size.rows:
+        parts = [(DenseBlock(place(params, SharedInputs(), size.rows)), jnp.full((size.rows, size.columns), x))]
+    elif size.has_plane:
+        parts = [(PlaneBlock(1.0, 1 + params.lam, 1.0), Matrix2x2(*(x + entry for entry in range(4))))]
+    else:
+        parts = [(Roots(1.0, 1.0, share=1.0), x + 1), (Roots(1 + params.lam, 1.0, is_spike=1.0), x + 2)]
+    if size.roots:
+        bulk = jnp.full((classes - 2,) if classes else (), x)
+        parts.append((Roots(jnp.ones_like(bulk), jnp.ones_like(bulk)), bulk))
+    return System(tuple(part for part, _ in parts)), joined(entry for _, entry in parts)
 
 
 def _require_alike(weights: PyTree, memory: PyTree, step: PyTree, new_memory: PyTree) -> None:

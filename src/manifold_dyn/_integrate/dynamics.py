@@ -4,7 +4,9 @@ An engine in `_engines` implements `Dynamics`: how one cell starts, takes a step
 monitor use it through a `CellRun`, which binds it to one cell. Both engines use this module's Kahan summation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
@@ -13,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._model.objective import Observables
+from .._model.observers import Observer, observed_values
 from .._model.parameters import RunParams, Scalar, ScalarLike, SharedInputs, StaticConfig, Step, random_key
 from .._model.schedules import FOR_EVER
 from .lanes import Lanes
@@ -71,6 +74,9 @@ class Dynamics(Protocol[Problem]):
 
     def observe(self, problem: Problem, state: State) -> Observables: ...
 
+    def view(self, problem: Problem, state: State) -> object:
+        """Return the `View` of a state, for the functions of `observe`."""
+
     def weights(self, problem: Problem, state: State) -> tuple[Array, ...]:
         """Return the weights of a state, in the units of W."""
 
@@ -127,6 +133,14 @@ class CellRun(Generic[Problem]):
 
     def observe(self, state: State) -> Observables:
         return self.lanes.call_if(self.is_alive(state), self.dynamics.observe, self.problem, state)
+
+    def observed_values(self, observers: Sequence[Observer], state: State) -> Values:
+        """Return the value of each observer in a state."""
+
+        def evaluate(problem: Problem, state: State) -> Values:
+            return observed_values(observers, partial(self.dynamics.view, problem, state))
+
+        return self.lanes.call_if(self.is_alive(state), evaluate, self.problem, state) if observers else {}
 
     def is_alive(self, state: State) -> Bool[Array, ""]:
         """Return whether the cell has not diverged."""

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8, PyTree
 
 from .._model.events import Events, Stage
 from .._model.objective import Observables
+from .._model.observers import Observer
 from .._model.parameters import RunParams, Scalar
 from .._status import Status
 from .program import Values, numbered
@@ -35,6 +36,9 @@ class Trajectory(Protocol):
 
     def observe(self, y: PyTree) -> tuple[Observables, Observables]:
         """Return the observables of a state, and their time derivatives."""
+
+    def values_read(self, observers: Sequence[Observer], y: PyTree) -> tuple[Values, Values]:
+        """Return the observables and these observers' values by name, and their time derivatives."""
 
     def evolve(self, y: PyTree, duration: Scalar) -> PyTree:
         """Return the state that one solver step of this length arrives at."""
@@ -96,7 +100,7 @@ class FlowMonitor:
             stages = _StageTracker(self.events.stages, run).init(y, is_alive)
         if self.events.targets:
             tracker = self._target_tracker(run)
-            targets = tracker.init(y, tracker.margins(*run.observe(y)))
+            targets = tracker.init(y, tracker.margins(*run.values_read(self.events.observers, y)))
         return FlowLog(stages, targets)
 
     def update(self, run: Trajectory, log: FlowLog, time: Scalar, length: Scalar, y0: PyTree, y1: PyTree) -> FlowLog:
@@ -106,7 +110,7 @@ class FlowMonitor:
             stages = _StageTracker(self.events.stages, run).update(stages, time, length, y0, y1)
         if targets is not None:
             tracker = self._target_tracker(run)
-            end = tracker.margins(*run.observe(y1))
+            end = tracker.margins(*run.values_read(self.events.observers, y1))
             targets = tracker.update(targets, Segment(time, length, y0, targets.now, end))
         return FlowLog(stages, targets)
 
@@ -137,7 +141,10 @@ class FlowMonitor:
         return named
 
     def _target_tracker(self, run: Trajectory) -> "TargetTracker":
-        return TargetTracker(self.events, run.params, lambda y, duration: run.observe(run.evolve(y, duration)))
+        def observe_after(y: PyTree, duration: Scalar) -> tuple[Values, Values]:
+            return run.values_read(self.events.observers, run.evolve(y, duration))
+
+        return TargetTracker(self.events, run.params, observe_after)
 
 
 _Located = tuple[Float[Array, " stages"], Bool[Array, "stages stages"]]  # each stage's time, and which held then
@@ -228,13 +235,11 @@ class TargetTracker:
 
     events: Events
     params: RunParams
-    observe_after: Callable[
-        [PyTree, Scalar], tuple[Observables, Observables]
-    ]  # values and rates, so long after a state
+    observe_after: Callable[[PyTree, Scalar], tuple[Values, Values]]  # values and rates, so long after a state
 
-    def margins(self, now: Observables, rates: Observables) -> Margins:
-        def differences(now: Observables) -> Float[Array, " comparisons"]:
-            return jnp.stack([greater - lesser for greater, lesser in self.events.sides(now._asdict(), self.params)])
+    def margins(self, now: Values, rates: Values) -> Margins:
+        def differences(now: Values) -> Float[Array, " comparisons"]:
+            return jnp.stack([greater - lesser for greater, lesser in self.events.sides(now, self.params)])
 
         return Margins(*jax.jvp(differences, (now,), (rates,)))
 

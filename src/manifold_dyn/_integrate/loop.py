@@ -23,7 +23,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from .._model.events import NO_EVENTS, Events
-from .._model.parameters import RunParams, SharedInputs, Step
+from .._model.observers import Observer
+from .._model.parameters import RunParams, Scalar, SharedInputs, Step
 from .._status import Status
 from .dynamics import CellRun, Dynamics, Problem, State, recorded_values
 from .lanes import Lanes, trees_differ
@@ -54,6 +55,7 @@ class Stepper(Generic[Problem]):
     events: Events = NO_EVENTS
     probe: Probe[Problem] | None = None
     may_stand_still: bool = False  # the algorithm is a user's, which may have a warm-up of its own or skip updates
+    observers: tuple[Observer, ...] = ()
     discrete: ClassVar[bool] = True
 
     @property
@@ -62,11 +64,12 @@ class Stepper(Generic[Problem]):
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        return self.dynamics.capabilities if self.probe is None else self.probe.capabilities
+        capabilities = self.dynamics.capabilities if self.probe is None else self.probe.capabilities
+        return capabilities.with_observers(self.observers)
 
     @cached_property
     def cost(self) -> Cost:
-        cost = self.dynamics.cost if self.probe is None else self.probe.cost
+        cost = (self.dynamics.cost if self.probe is None else self.probe.cost).with_observers(self.observers)
         if not self.capabilities.is_elementwise:
             return cost
         # A check takes about as long as an elementwise step, and is negligible beside any other.
@@ -98,7 +101,7 @@ class Stepper(Generic[Problem]):
             start, stop = interval
             aux = carry.aux
             state, log, _ = loop.block_runner.run_interval(loop, start, stop, carry._replace(aux=()))
-            values = recorded_values(run.observe(state), state)
+            values = recorded_values(run.observe(state), state) | run.observed_values(self.observers, state)
             if probe is not None:
                 probed, aux = probe(state, stop, aux)
                 values |= probed
@@ -232,3 +235,7 @@ class BlockRunner:
     def run_steps(self, loop: TimeLoop[Problem], start: Step, length: Step, carry: LoopCarry) -> LoopCarry:
         """Run exactly `length` steps in every lane."""
         return lax.fori_loop(start, start + length, loop.step, carry)
+
+    def single_step(self, run: CellRun[Problem], index: Step, current: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        """Take one step outside any block, so that it rounds as it would within one."""
+        return run.step(index, current)

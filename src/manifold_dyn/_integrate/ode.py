@@ -4,7 +4,7 @@ An engine supplies the `Equation`, and `OdeSolve` is the `Program` that solves i
 diffrax is slow to import, so other modules import this one only once a flow is asked for.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import ClassVar, Generic, NamedTuple, Protocol
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int8, PyTree
 
 from .._model.events import NO_EVENTS, Events
 from .._model.objective import Observables, safe_scale
+from .._model.observers import Observer, observed_values
 from .._model.parameters import RunParams, Scalar, SharedInputs
 from .._status import DIVERGENCE_MASS, Status
 from .dynamics import Problem
@@ -54,6 +55,9 @@ class Equation(Protocol[Problem]):
 
     def observe(self, problem: Problem, y: PyTree) -> Observables: ...
 
+    def view(self, problem: Problem, y: PyTree) -> object:
+        """Return the `View` of a state, for the functions of `observe`."""
+
     def weights(self, problem: Problem, y: PyTree) -> tuple[Array, ...]:
         """Return the weights of a state, in the units of W."""
 
@@ -82,6 +86,7 @@ class OdeSolve:
     events: Events = NO_EVENTS
     probe: Probe[PyTree] | None = None
     has_jvp: bool = False  # it can be differentiated forwards, which diffrax cannot combine with events
+    observers: tuple[Observer, ...] = ()
     discrete: ClassVar[bool] = False
 
     @property
@@ -90,11 +95,12 @@ class OdeSolve:
 
     @property
     def capabilities(self) -> Capabilities:
-        return self.flow.capabilities if self.probe is None else self.probe.capabilities
+        capabilities = self.flow.capabilities if self.probe is None else self.probe.capabilities
+        return capabilities.with_observers(self.observers)
 
     @property
     def cost(self) -> Cost:
-        return self.flow.cost if self.probe is None else self.probe.cost
+        return (self.flow.cost if self.probe is None else self.probe.cost).with_observers(self.observers)
 
     def init(self, params: RunParams, shared: SharedInputs, active: Bool[Array, ""], lanes: Lanes) -> OdeCarry:
         run = _CellFlow(self.flow, params, shared)
@@ -144,6 +150,7 @@ class OdeSolve:
             values = self.flow.observe(run.problem, arrived)._asdict()
             solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(values["loss"])
             status = jnp.where(running & ~solved, int(Status.FAILED), status)
+            values |= observed_values(self.observers, partial(self.flow.view, run.problem, arrived))
             if probe is not None:
                 values |= probe(arrived, stop, ())[0]
             y = jax.tree.map(lambda new, old: jnp.where(solved, new, old), arrived, y)
@@ -170,6 +177,13 @@ class _CellFlow(Generic[Problem]):
 
     def observe(self, y: PyTree) -> tuple[Observables, Observables]:
         return jax.jvp(partial(self._flow.observe, self.problem), (y,), (self._flow.velocity(self.problem, y),))
+
+    def values_read(self, observers: Sequence[Observer], y: PyTree) -> tuple[Values, Values]:
+        def values(y: PyTree) -> Values:
+            observed = observed_values(observers, partial(self._flow.view, self.problem, y))
+            return self._flow.observe(self.problem, y)._asdict() | observed
+
+        return jax.jvp(values, (y,), (self._flow.velocity(self.problem, y),))
 
     def evolve(self, y: PyTree, duration: Scalar) -> PyTree:
         arguments = self.term, jnp.zeros_like(duration), duration, y, self.problem

@@ -4,13 +4,14 @@ A `Program` simulates one cell, as `init` and `advance` over a carry. `_executio
 and `_backends` map it over batches of cells. A program also states its `Capabilities` and estimates its `Cost`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int8, PyTree, Real, Shaped
 
+from .._model.observers import Observer
 from .._model.parameters import RandomInputs, RunParams, SharedInputs
 from .._status import Status
 from .lanes import Lanes
@@ -38,6 +39,12 @@ class Capabilities(NamedTuple):
         """Whether a step is elementwise arithmetic, on scalars or on a vector, and so holds no matrix."""
         return self.scalar or self.vector_length > 0
 
+    def with_observers(self, observers: Sequence[Observer]) -> "Capabilities":
+        """Return what is left of these capabilities in a program that also evaluates the observers."""
+        if all(observer.is_arithmetic for observer in observers):
+            return self
+        return Capabilities(vectorisable=self.vectorisable and not any(observer.calls_out for observer in observers))
+
 
 class Cost(NamedTuple):
     """Estimates of the time and memory of one cell. They size batches and chunks, and never enter a result."""
@@ -48,6 +55,10 @@ class Cost(NamedTuple):
     shared: int = 0  # numbers in a minibatch, which a tile holds once
     latency: float = 30 * LAUNCH_SECONDS  # the least time of that step or flow on an accelerator, however few the cells
     recorded: int = 0  # numbers at each save point, beside the observables
+
+    def with_observers(self, observers: Sequence[Observer]) -> "Cost":
+        """Return the cost of a program that also records the observers."""
+        return self._replace(recorded=self.recorded + len(observers))
 
 
 class Program(Protocol[Carry]):

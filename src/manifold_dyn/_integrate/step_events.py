@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._model.events import Events, Stage
 from .._model.objective import Observables
+from .._model.observers import observed_values
 from .._model.parameters import RunParams, Step
 from .dynamics import CellRun, Dynamics, Problem, State, recorded_values
 from .lanes import trees_differ
@@ -114,8 +115,13 @@ class StepMonitor:
         self, dynamics: Dynamics[Problem], problem: Problem, state: State, params: RunParams
     ) -> Sequence[Bool[Array, ""]]:
         """Return whether each target holds in this state."""
-        sides = self.events.sides(recorded_values(dynamics.observe(problem, state), state), params)
+        sides = self.events.sides(self.values_read(dynamics, problem, state), params)
         return self.events.targets_hold(self.events.compare(sides))
+
+    def values_read(self, dynamics: Dynamics[Problem], problem: Problem, state: State) -> Values:
+        """Return the values of a state that the targets may refer to."""
+        observed = observed_values(self.events.observers, partial(dynamics.view, problem, state))
+        return recorded_values(dynamics.observe(problem, state), state) | observed
 
     def _check_targets(
         self, run: CellRun[Problem], targets: tuple[HitTimes, ...], index: Step, state: State

@@ -5,15 +5,16 @@ This module only describes them. `_integrate/step_events.py` finds them in a run
 An `Events` is part of a compiled program. The levels that it compares with are traced, so a new level compiles nothing.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, Real
 
-from .._formula import Node, Tree, evaluate
+from .._formula import Node, Tree, evaluate, names_in
 from .objective import Observables
+from .observers import Observer
 from .parameters import RunParams, Scalar, ScalarLike
 
 FIRST = "_first"  # appended to a target's name, it names the first step at which the target holds
@@ -82,6 +83,7 @@ class Events:
 
     each: tuple[Event, ...] = ()
     comparisons: tuple[Node, ...] = ()  # of all targets: each is > or >=, between formulas of observables and levels
+    observers: tuple[Observer, ...] = ()  # those of the setting `observe` that the comparisons read
 
     def __bool__(self) -> bool:
         return bool(self.each)
@@ -89,6 +91,15 @@ class Events:
     def with_stages(self) -> Self:
         """Return these events together with the stages of learning."""
         return replace(self, each=(*STAGES, *self.each))
+
+    def with_observers(self, observers: Iterable[Observer]) -> Self:
+        """Return these events with those of the observers that a target reads."""
+        return replace(self, observers=tuple(observer for observer in observers if observer.name in self.names_read))
+
+    @property
+    def names_read(self) -> set[str]:
+        """The names of the observables and the levels in the comparisons."""
+        return {name for node in self.comparisons for name in names_in(node)}
 
     @property
     def stages(self) -> list[Stage]:

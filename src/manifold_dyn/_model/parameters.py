@@ -51,6 +51,7 @@ class RunParams(NamedTuple):
     last_step: Step | np.ndarray | None = None  # given if the runs of a job end at different steps
     rank: ScalarLike | None = None  # the teacher's rank, given if it is above 1
     bulk: ScalarLike | None = None  # d − rank − 1, given with `rank` because float32 could not work it out
+    period_tolerance: ScalarLike | None = None  # given if the run has a `tail`
 
     @property
     def bulk_size(self) -> ScalarLike:

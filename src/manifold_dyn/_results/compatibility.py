@@ -15,7 +15,7 @@ import xarray as xr
 
 from .._analysis.agreement import TOLERANCES, run_error
 from .._compat import results as earlier_releases
-from .._config.code_record import COVARIANCE_KEY, SCHEDULES, CodeRecord
+from .._config.code_record import COVARIANCE_KEY, OBSERVERS, SCHEDULES, CodeRecord
 from .._config.experiment import Experiment, SweepSpec
 from .._config.settings import Steps, Times
 from .._config.spec import Difference, RunSpec
@@ -82,7 +82,10 @@ def check_same_values(plan: Plan, cells: EarlierCells, stored: RunSpec, wanted: 
         return filter(None, (cells.read_intact(region) for region in cells.regions if cells.is_written(region)))
 
     doubts = [_doubt_about(plan, cells, label, stored, wanted, wording) for label in plan.sweep.algorithms]
-    for doubt in filter(None, [*doubts, *earlier_releases.known_faults(stored, plan, read_chunks)]):
+    for doubt in filter(
+        None,
+        [*doubts, _doubt_about_observers(stored, wanted), *earlier_releases.known_faults(stored, plan, read_chunks)],
+    ):
         message = f"{cells.path} {wording.verb}, but may hold values that this call would not compute: {doubt}"
         warnings.warn(f"{message}. To be sure, {wording.advice}", RuntimeWarning, stacklevel=4)
 
@@ -95,6 +98,16 @@ def warn_unless_same_code(stored: RunSpec, wanted: RunSpec, what: str) -> None:
     if is_opaque or not (_have_same_digests(pairs) or stored.is_same_release(wanted)):
         message = f"nothing shows that your optimizer or schedule is the code that began {what}"
         warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if doubt := _doubt_about_observers(stored, wanted):
+        warnings.warn(f"{what} goes on, but {doubt}", RuntimeWarning, stacklevel=4)
+
+
+def _doubt_about_observers(stored: RunSpec, wanted: RunSpec) -> str | None:
+    """Name a function of `observe` that is not shown to be the same. `RunSpec.diff` finds one that is shown not to."""
+    for key, record in wanted.code.items():
+        if key[0] == OBSERVERS and not record.has_same_digest(stored.code.get(key)):
+            return f"nothing shows that observe {key[1]!r} is the function that began it"
+    return None
 
 
 def _code_pairs(stored: RunSpec, wanted: RunSpec, label: str) -> list[tuple[CodeRecord | None, CodeRecord | None]]:

@@ -1,4 +1,4 @@
-"""Makes the `CodeRecord`s by which a result recognises the user's algorithms and schedules, which it cannot store.
+"""Makes the `CodeRecord`s by which a result recognises the user's code, which it cannot store.
 
 `labelling.py` puts them into the result's `RunSpec`. The hashes themselves come from `_execution/digest.py`.
 """
@@ -10,13 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._config.code_record import COVARIANCE_KEY, OPTIMIZERS, REPLACEMENTS, SCHEDULES, CodeRecord
+from .._config.code_record import COVARIANCE_KEY, OBSERVERS, OPTIMIZERS, REPLACEMENTS, SCHEDULES, CodeRecord
 from .._config.experiment import Experiment, SweepSpec
 from .._config.settings import COVARIANCES, DrawnStart, Levels, Numerics, Randomness, Sizes, Spiked, Steps
 from .._errors import BadValue
 from .._execution.digest import UNKNOWN
+from .._execution.observers import fingerprint
 from .._execution.plan import Plan, Planned
 from .._fields import NumberField, fields_of, values_of, with_values
+from .._model.observers import ObserverFunction
 from .._status import Label
 from ..algorithms import Algorithm
 from ..algorithms._adapter import OptimizerAdapter
@@ -43,7 +45,14 @@ def code_records(plan: Plan, with_fingerprints: bool) -> dict[tuple[str, str], C
         records[COVARIANCE_KEY] = CodeRecord(_hash(array.tobytes() for array in arrays))
     for label, identity in plan.schedule_identities.items():
         records[SCHEDULES, label] = CodeRecord(_known(identity))
+    if (observing := plan.sweep.first.observing) is not None:
+        records |= {(OBSERVERS, name): _observer_record(function) for name, function in observing.functions}
     return records
+
+
+def _observer_record(function: ObserverFunction) -> CodeRecord:
+    digest = fingerprint(function)
+    return CodeRecord(digest, {"function": digest})
 
 
 def _digest_of_call(plan: Plan, planned: list[Planned]) -> str | None:

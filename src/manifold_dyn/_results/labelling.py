@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._analysis.edge import caution, cells_beyond
+from .._analysis.edge import beyond_edge, caution, cells_beyond, has_beyond_edge
 from .._config.settings import Times
 from .._config.spec import RunSpec
 from .._engines.reduced.filippov import Regime
@@ -19,7 +19,7 @@ from .._execution.devices import Machine, numerics
 from .._execution.job import Arrays, Job
 from .._execution.plan import Plan
 from .._model.parameters import RunParams
-from .._status import DIRECTION, FOLDED, FORMAT_VERSION, NUMERICS_REVISION, Status
+from .._status import BEYOND_EDGE, DIRECTION, FOLDED, FORMAT_VERSION, NUMERICS_REVISION, Status
 from .._version import __version__
 from .backends import record_backends
 from .identity import code_records
@@ -33,7 +33,10 @@ def label(plan: Plan, kind: str, arrays: Arrays) -> xr.Dataset:
         name: xr.Variable(variable.dims(axes, record_dim), arrays[name], variable.attrs)
         for name, variable in plan.variables.items()
     }
-    return record_backends(frame(plan, kind, variables), plan.backends_in_use)
+    result = frame(plan, kind, variables)
+    if has_beyond_edge(plan.sweep.spec):
+        result[BEYOND_EDGE] = beyond_edge(result, variables["status"])
+    return record_backends(result, plan.backends_in_use)
 
 
 def frame(plan: Plan, kind: str, variables: dict[str, xr.Variable] | None = None) -> xr.Dataset:
@@ -124,6 +127,8 @@ def _flat_settings(plan: Plan) -> dict[str, object]:
     for name, value in plan.sweep.fixed.items():
         if name not in ("spectrum", "times", "departure") and np.ndim(value) < 2:
             flat[name] = int(value) if isinstance(value, bool) else value
+    if observed := plan.sweep.first.observed:
+        flat["observe"] = ",".join(observed)  # netCDF would read a list of one name back as a text
     if "d" in flat and plan.sweep.first.sizes.m is None:
         flat["m"] = flat["d"]
     return flat

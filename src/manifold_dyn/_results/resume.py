@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from .._analysis.edge import beyond_edge, has_beyond_edge
+from .._config.variables import BEYOND_EDGE_VARIABLE
 from .._errors import BadValue
 from .._execution.grid import Region, region_shape
 from .._execution.job import Arrays
@@ -18,6 +20,7 @@ from .._execution.runner import progress_bar
 from .._execution.workload import check_chunks
 from .._files.formats import EAGER_BYTES, check_result_destination, copy_backends_to_attrs, open_result, store_backends
 from .._files.paths import check_writable, is_store, is_zarr
+from .._status import BEYOND_EDGE
 from .backends import can_record_backends
 from .compatibility import ADVICE, Wording, check_same_sweep, check_same_values
 from .labelling import count_failures, frame, label
@@ -86,7 +89,7 @@ def fill_store(
         for region, arrays in runner.stream(_work_order(store, share, missing)):
             if records_backends:
                 store.add_backends(plan.backends_in_use)
-            store.write(region, arrays)
+            store.write(region, {BEYOND_EDGE: _beyond_edge(plan, empty, region, arrays)} | arrays)
             failed += count_failures(plan, arrays["status"])
             copy.keep(region, arrays)
     if all(map(store.is_written, store.regions)):  # so that the metadata does not change under other writers
@@ -95,6 +98,13 @@ def fill_store(
         return open_result(path), failed
     plan.earlier_backends = store_backends(path)
     return label(plan, "sweep", whole).assign_attrs(reuse_attrs), failed
+
+
+def _beyond_edge(plan: Plan, empty: xr.Dataset, region: Region, arrays: Arrays) -> np.ndarray:
+    """Return the variable `beyond_edge` in a region. A store ignores it if an earlier release has begun that."""
+    axes = plan.sweep.axes
+    status = xr.Variable(plan.variables["status"].dims(axes, plan.sweep.first.record_dim), arrays["status"])
+    return beyond_edge(empty.isel(dict(zip(axes, region, strict=True))), status).values
 
 
 class _MemoryCopy:
@@ -126,9 +136,10 @@ def _create(plan: Plan, path: Path, empty: xr.Dataset, chunk: tuple[int, ...], o
     from .store import create_store
 
     check_chunks(plan, chunk)
+    variables = plan.variables | ({BEYOND_EDGE: BEYOND_EDGE_VARIABLE} if has_beyond_edge(plan.sweep.spec) else {})
     try:
         check_result_destination(path, overwrite)
-        create_store(path, empty, plan.variables, list(plan.sweep.axes), plan.sweep.first.record_dim, chunk, overwrite)
+        create_store(path, empty, variables, list(plan.sweep.axes), plan.sweep.first.record_dim, chunk, overwrite)
     except (OSError, ValueError):
         if not is_resumed(path, overwrite):  # else another process has just created it
             raise

@@ -9,11 +9,13 @@ from jaxtyping import Bool, Int
 
 from .._compat import results as earlier_releases
 from .._config.keywords import all_fields
+from .._config.settings import Ending
 from .._config.spec import AXIS_TOLERANCE, Axis, Difference, RunSpec, Value, same_value
 from .._errors import BadValue
 from .._execution.grid import Region, region_shape, regions
 from .._execution.job import Arrays
 from .._execution.plan import Plan
+from .._fields import fields_of
 from .._status import DIRECTION, Status
 from .compatibility import Wording, check_same_values
 from .labelling import frame
@@ -25,7 +27,7 @@ _WORDING = Wording("is reused", "leave out reuse")
 _REGION_BYTES = 1 << 25
 _NO_MATCH = -1
 # `engine` and `reduction` are compared by the reduction that each cell took. The others only add variables.
-_UNCOMPARED = ("engine", "reduction", "departure", "directions", "stages")
+_UNCOMPARED = ("engine", "reduction", "departure", "directions", "stages", "observe")
 
 
 class _Match(NamedTuple):
@@ -123,8 +125,9 @@ class Reuse:
         return spec.with_settings({dim: Axis(self._earlier[dim].values) for dim in self._dims})
 
     def _check_variables(self) -> None:
+        not_observed = set(self._plan.sweep.first.observed) - set(self._stored.observed)  # a target may have the name
         for name in self._plan.variables:
-            if name not in self._earlier:
+            if name not in self._earlier or name in not_observed:
                 raise self._refusal(f"it lacks the variable {name!r}")
         for dim in ("step", "time"):
             there, here = (x[dim].values.tolist() if dim in x.dims else None for x in (self._earlier, self._frame))
@@ -136,6 +139,8 @@ class Reuse:
         users = {name for spec in (stored, wanted) for name in _UNCOMPARED if spec.is_users_setting(name)}
         ignored = set(_UNCOMPARED) - users
         ignored |= {f"target {name}" for name in stored.targets if name not in wanted.targets}
+        if not wanted.has_group(Ending):
+            ignored |= {name for name in fields_of(Ending) if not stored.is_users_setting(name)}
         matches: list[_Match] = []
         refusals: list[Difference] = []
         for algorithm, schedule in wanted.variants:
@@ -144,6 +149,7 @@ class Reuse:
             # Where an axis differs, some cells may still match. The user's code is judged by the values it computes.
             differences = stored.diff(wanted, [(algorithm, schedule)])
             fixed = [x for x in differences if not (x.involves_axis or x.is_in_code or x.name in ignored)]
+            fixed += [x for x in differences if x.is_in_code and x.name == "observe"]  # these leave the run as it is
             refusals += fixed
             pairs = {name: x for name, x in stored.paired(wanted, algorithm, schedule).items() if name not in ignored}
             if not fixed and (match := self._match(pairs, algorithm, schedule)):

@@ -14,11 +14,12 @@ import xarray as xr
 from .._compat import results as earlier_releases
 from .._config.keywords import number_field
 from .._config.parse import parse_sweep
-from .._config.settings import TIMES
+from .._config.settings import TIMES, Ending
 from .._config.spec import Difference, RunSpec, Value
 from .._errors import BadType, BadValue
 from .._execution.job import Checkpoint, Checkpointing, Progress
 from .._execution.plan import Plan
+from .._fields import fields_of
 from .._files.atomic import link_target
 from .._files.formats import check_result_destination, open_result, write_computed
 from .._files.paths import check_writable, is_store
@@ -91,9 +92,13 @@ def plan_after(
         every=saved_every if every is None else every,
         grid=False,
     )
+    if (ending := sweep.first.ending) is not None and ending.tail > (more := sweep.fixed["steps"] - first_record):
+        raise BadValue(f"tail={ending.tail} is longer than the {more} further steps; the saved run has kept no others")
     plan = Plan(replace(sweep, first=replace(sweep.first, recorded_from=first_record)))
     wanted = spec_of(frame(plan, "run"))
-    if differences := saved.with_settings({"every": wanted.settings.get("every")}).diff(wanted, by_digest=True):
+    # These only say what to report, and so may change.
+    free = ["every", *(fields_of(Ending) if wanted.has_group(Ending) else ())]
+    if differences := saved.with_settings({x: wanted.settings.get(x) for x in free}).diff(wanted, by_digest=True):
         raise BadValue(f"after goes on with the same run, but {describe(differences)}")
     warn_unless_same_code(saved, wanted, "the saved run")
     _warn_if_rate_stays_zero(plan)

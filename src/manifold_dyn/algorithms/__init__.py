@@ -9,6 +9,7 @@ prove nothing. All import JAX only on use, since `--help` reads their settings.
 """
 
 from .._engines.reduced.update import Update
+from .._engines.view import View
 from ._algorithm import Algorithm, setting
 from ._gd import GD, MomentumGD
 from ._muon import Muon, MuonTorch, PolarExpress
@@ -29,6 +30,7 @@ __all__ = [
     "SpecGD",
     "SpectralPower",
     "Update",
+    "View",
     "setting",
     "spectral",
 ]

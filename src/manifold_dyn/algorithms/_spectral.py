@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._errors import BadType, BadValue, cause_of
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from .._engines.reduced.update import Update
     from .._model.parameters import Scalar, ScalarLike
 
+    Deferred = Callable[[], Scalar]  # a number that is traced only if it is asked for
+
+_NUCLEAR_NORM = "nuclear_norm"  # a user's function asks for it by a parameter of this name without a default
 _NO_LIMIT = 1e300  # on the settings of a user's function
 _TRIAL_VALUES = (1e4, 2.0, 0.3, 1e-4, 1e-12)  # the singular values on which a user's function is checked
 
@@ -38,8 +42,8 @@ class SpectralRule(Algorithm):
     _option_defaults = {"nesterov": False}
     _keyword_wins = ("nesterov",)  # `spectral` sets it on the value, whose label shows it, but it is only a default
 
-    def _singular_values(self, sigma: Float[Array, "*values"], norm: Scalar) -> ArrayLike:
-        """Return f: the singular values of the step, from those of the direction and from their Frobenius norm."""
+    def _singular_values(self, sigma: Float[Array, "*values"], norm: Scalar, nuclear_norm: Deferred) -> ArrayLike:
+        """Return f: the singular values of the step, from those of the direction and from its norms."""
         raise NotImplementedError
 
     def optimizer(self, eta: ScalarOrSchedule) -> GradientTransformation:
@@ -56,7 +60,8 @@ class SpectralRule(Algorithm):
     def rule(self, update: Update, memory: PyTree) -> tuple[Weights, PyTree]:
         direction, memory = self._direction(update, memory)
         norm = update.norm(direction)
-        step = update.map_singular_values(lambda sigma: self._singular_values(sigma, norm), direction)
+        nuclear_norm = cache(partial(update.nuclear_norm, direction))
+        step = update.map_singular_values(lambda sigma: self._singular_values(sigma, norm, nuclear_norm), direction)
         return scaled(update.eta, step), memory
 
     def _direction(self, update: Update, memory: PyTree) -> tuple[Weights, PyTree]:
@@ -98,7 +103,7 @@ class SpectralPower(SpectralRule):
 
     power: float = setting("The power of the singular values in spectral-power.", 0, 1, default=0.5)
 
-    def _singular_values(self, sigma: Float[Array, "*values"], norm: Scalar) -> ArrayLike:
+    def _singular_values(self, sigma: Float[Array, "*values"], norm: Scalar, nuclear_norm: Deferred) -> ArrayLike:
         return sigma**self.power
 
     def _traits(self) -> Traits:
@@ -119,7 +124,8 @@ def spectral(
     Args:
         function: A function from the singular values and their Frobenius norm to the singular values of the step. It
             is written with `jax.numpy`, and acts on each value by itself. A singular value of zero stays zero. Its
-            further parameters that have a number for their default become settings, which can be axes.
+            further parameters that have a number for their default become settings, which can be axes. One that is
+            called `nuclear_norm` and has no default is given the sum of the singular values.
         momentum: A factor β from 0 to below 1. If it is given, the singular values are those of V ← βV + (1−β)∇L, and
             `momentum` is a setting too.
         nesterov: Whether to take the singular values of βV + (1−β)∇L in the place of V's. It needs a momentum.
@@ -136,6 +142,7 @@ def spectral(
         >>> soft = md.algorithms.spectral(lambda sigma, norm, tau=0.1: sigma / (sigma + tau * norm))
         >>> md.sweep(soft, d=1e9, lam=10, eta=1e-3, tau=[0.01, 0.1], steps=100).a.dims
         ('tau',)
+        >>> polar_grad = md.algorithms.spectral(lambda sigma, norm, nuclear_norm: nuclear_norm)
     """
     from .._values import from_text
 
@@ -164,8 +171,11 @@ def _from_function(
     if momentum is not None:
         fields |= {"momentum": momentum_setting(float(momentum)), "nesterov": nesterov_option()}
 
-    def singular_values(self: Algorithm, sigma: Float[Array, "*values"], norm: Scalar) -> ArrayLike:
-        return function(sigma, norm, **{key: getattr(self, key) for key in own})
+    reads_nuclear_norm = _reads_nuclear_norm(function, own)
+
+    def singular_values(self: Algorithm, sigma: Float[Array, "*values"], norm: Scalar, nuclear: Deferred) -> ArrayLike:
+        further = {_NUCLEAR_NORM: nuclear()} if reads_nuclear_norm else {}
+        return function(sigma, norm, **further, **{key: getattr(self, key) for key in own})
 
     def reduce(self: Algorithm) -> tuple[object, ...]:
         """Have pickle make the class again, since it cannot import it."""
@@ -187,12 +197,19 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def _reads_nuclear_norm(function: Callable[..., ArrayLike], settings: Collection[str]) -> bool:
+    """Return whether the function asks for the nuclear norm. With a default, that name is the user's own."""
+    further = list(inspect.signature(function).parameters.values())[2:]
+    return _NUCLEAR_NORM not in settings and any(p.name == _NUCLEAR_NORM and p.default is p.empty for p in further)
+
+
 def _settings_of(function: Callable[..., ArrayLike], defaults: dict[str, Any]) -> dict[str, float]:
     """Return the function's further parameters that become settings, with their defaults."""
     wanted = "spectral takes a function of the singular values and their norm, as in lambda sigma, norm: sigma / norm"
     try:
         signature = inspect.signature(function)
-        given = signature.bind(0, 0, **defaults).arguments
+        norms = {_NUCLEAR_NORM: 0} if _reads_nuclear_norm(function, defaults) else {}
+        given = signature.bind(0, 0, **norms, **defaults).arguments
     except (TypeError, ValueError) as error:
         raise BadType(f"{wanted}, but {error}") from None
     further = (p for p in signature.parameters.values() if p.name not in given and p.kind != p.POSITIONAL_ONLY)
@@ -216,13 +233,16 @@ def _check_function(function: Callable[..., ArrayLike], own: dict[str, float]) -
 
     @jax.jit
     def together_and_alone(sigma: Float[Array, " n"], norm: Scalar, own: dict[str, Scalar]) -> tuple[Array, Array]:
+        if _reads_nuclear_norm(function, own):
+            own = own | {_NUCLEAR_NORM: sigma.sum()}
         together = jnp.asarray(function(sigma, norm, **own))
-        if together.shape != sigma.shape or jnp.iscomplexobj(together):
+        if together.shape not in (sigma.shape, ()) or jnp.iscomplexobj(together):
             raise BadValue(
                 f"the function must give a real number for each singular value, but for shape {sigma.shape} it gives "
                 f"{together.dtype} of shape {together.shape}"
             )
-        return together, jnp.stack([jnp.asarray(function(x, norm, **own)).reshape(()) for x in sigma])
+        alone = jnp.stack([jnp.asarray(function(x, norm, **own)).reshape(()) for x in sigma])
+        return jnp.broadcast_to(together, sigma.shape), alone
 
     sigma = np.array(_TRIAL_VALUES, "float32")
     moved = {key: 1.7 * value + 0.3 for key, value in own.items()}  # a default of 0 can hide a term
@@ -240,7 +260,7 @@ def _check_function(function: Callable[..., ArrayLike], own: dict[str, float]) -
     if not np.allclose(together, alone, rtol=1e-4, atol=1e-6, equal_nan=True):
         raise BadValue(
             "the function must act on each singular value by itself, since a reduction holds one for many directions; "
-            "of the others it may use only the norm"
+            "of the others it may use only the norm and a parameter nuclear_norm"
         )
     if not np.isfinite(together[0]).any():
         raise BadValue(f"the function gives {together[0].tolist()} for the singular values {list(_TRIAL_VALUES)}")

@@ -248,6 +248,12 @@ def map_singular_values(function: SingularMap, matrix: Matrix) -> Matrix:
     return jnp.matmul(left * mapped, right, precision=lax.Precision.HIGHEST).astype(matrix.dtype)
 
 
+def singular_values(matrix: Matrix) -> Float[Array, " values"]:
+    """Return the singular values. A matrix that is not finite, for which LAPACK would print errors, gets NaN."""
+    finite = jnp.isfinite(matrix).all()
+    return jnp.where(finite, jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False), jnp.nan)
+
+
 def safe_svd(matrix: Matrix) -> tuple[Matrix, Float[Array, " values"], Matrix]:
     """Return the thin SVD. A matrix that is not finite, for which LAPACK would print errors, gets a U of NaN."""
     finite = jnp.isfinite(matrix).all()

@@ -73,13 +73,18 @@ def orthogonalise(
 
 
 def scale_singular_values(
-    function: Callable[[Float[Array, " values"], Float[Array, ""]], ArrayLike],
+    function: Callable[[Float[Array, " values"], Float[Array, ""], Callable[[], Float[Array, ""]]], ArrayLike],
 ) -> optax.GradientTransformation:
-    """Replace each singular value σ of each matrix X by function(σ, ‖X‖_F)."""
+    """Replace each singular value σ of each matrix X by function(σ, ‖X‖_F, a function that gives X's nuclear norm)."""
 
     def transform(x: Matrix) -> Matrix:
-        norm = jnp.linalg.norm(x.astype(jnp.result_type(x, jnp.float32)))
-        return map_singular_values(lambda sigma: function(sigma, norm), x)
+        wide = x.astype(jnp.result_type(x, jnp.float32))
+        norm = jnp.linalg.norm(wide)
+
+        def nuclear_norm() -> Float[Array, ""]:
+            return safe_svd(wide)[1].sum()  # the same SVD as the map's, so XLA computes it once
+
+        return map_singular_values(lambda sigma: function(sigma, norm, nuclear_norm), x)
 
     return _on_each_matrix(transform)
 

@@ -30,9 +30,10 @@ from ..._model.objective import Observables, error_scales
 from ..._model.parameters import RunParams, Scalar, ScalarLike, SharedInputs, StaticConfig, Step
 from ..._status import OFF_MANIFOLD, Pair
 from ...optim._polar import SingularMap, as_odd, rounding_cut
+from ..view import StateView
 from .dynamics import Reduced, ReducedProblem
 from .matrix2x2 import Matrix2x2, signs
-from .system import PlaneBlock, System, Weights
+from .system import PlaneBlock, SingularValues, System, Weights
 
 OverPairs = Float[Array, "*pairs"]
 Covariance = tuple[tuple[OverPairs, ...], ...]
@@ -124,7 +125,7 @@ class _NearlyDiagonal(Matrix2x2):
 
 
 class _PairBlocks(PlaneBlock):
-    """A 2×2 block for each pair, which holds copies of its two roots and so adds nothing to the mass or the norm."""
+    """A 2×2 block for each pair, which holds copies of its two roots and so adds nothing to the mass or a norm."""
 
     def matrix(self, *entries: Array) -> Matrix2x2:
         return _NearlyDiagonal(*entries)
@@ -134,6 +135,12 @@ class _PairBlocks(PlaneBlock):
 
     def squares(self, x: Matrix2x2) -> Scalar:
         return _NOTHING
+
+    def inner(self, x: Matrix2x2, other: Matrix2x2) -> Scalar:
+        return _NOTHING
+
+    def singular_values(self, x: Matrix2x2) -> list[SingularValues]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -179,9 +186,8 @@ class LinearStep:
             memory = _map_matrices(lambda x: widened(x, next(rest), next(rest)), before)
             weights = widened(before.weights, old.sin * numbers[0], old.cos * numbers[0])
             (*_, upper, lower, _), *wide_memory = matrices(self._step(wider, State(weights, before.mass, memory)))
-            turn = (
-                new.cos * upper - new.sin * lower
-            ) * new.inverse_length  # the angle of the rotation that is left out
+            # This is the angle of the rotation that is left out.
+            turn = (new.cos * upper - new.sin * lower) * new.inverse_length
             results = [new.sin * upper + new.cos * lower]
             for (*_, upper, lower, _), narrow in zip(wide_memory, matrices(after)[1:], strict=True):
                 left, right = ends(narrow)
@@ -337,6 +343,9 @@ class Linearised:
 
     def observe(self, problem: ReducedProblem, state: State) -> Observables:
         return self.roots.observe(problem, state)
+
+    def view(self, problem: ReducedProblem, state: State) -> StateView:
+        return self.roots.view(problem, state)
 
     def weights(self, problem: ReducedProblem, state: State) -> Weights:
         return self.roots.weights(problem, state)

@@ -35,6 +35,7 @@ from ..._model.parameters import (
 )
 from ..._status import DIVERGENCE_MASS
 from ..._traits import Traits
+from ..view import StateView
 from .minibatch import Sampled
 from .reductions import Reduction
 from .system import Roots, System, Weights, joined
@@ -203,6 +204,9 @@ class Reduced:
 
     def observe(self, problem: ReducedProblem, state: State) -> Observables:
         return problem.system.observe(self.weights(problem, state), problem.params)
+
+    def view(self, problem: ReducedProblem, state: State) -> StateView:
+        return StateView.of_system(problem.system, self.weights(problem, state), problem.params, self.config)
 
     def simplified(self, problem: ReducedProblem) -> tuple[Bool[Array, ""], ReducedProblem] | None:
         if problem.zero_tolerance is None:

@@ -19,6 +19,7 @@ from ..._integrate.program import SOLVE_SECONDS, Capabilities, Cost, matrix_seco
 from ..._integrate.rosenbrock import LinearSolve, Rodas
 from ..._model.objective import Observables
 from ..._model.parameters import RunParams, Scalar, SharedInputs
+from ..view import StateView
 from .reductions import Reduction
 from .system import Roots, System, Weights
 
@@ -68,6 +69,9 @@ class BlockFlow:
 
     def observe(self, problem: FlowProblem, y: Weights) -> Observables:
         return problem.system.observe(self.weights(problem, y), problem.params)
+
+    def view(self, problem: FlowProblem, y: Weights) -> StateView:
+        return StateView.of_system(problem.system, self.weights(problem, y), problem.params, self.reduction.config)
 
     def _resolvent(self, problem: FlowProblem, y: Weights, h: Scalar) -> LinearSolve:
         """Return a function that applies (I − hJ)⁻¹, by an LU decomposition."""

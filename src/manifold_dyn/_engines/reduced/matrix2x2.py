@@ -99,6 +99,13 @@ class Matrix2x2(NamedTuple):
             _clipped(size * (d + sign * a)),
         )
 
+    def singular_values(self) -> tuple[Entry, Entry]:
+        """Return the larger and the smaller singular value, as `map_singular_values` explains them."""
+        largest = self.largest()
+        a, b, c, d = scaled = Matrix2x2(*(entry * (1 / largest) for entry in self))
+        top = (_polar_coordinates(a + d, c - b)[2] + _polar_coordinates(a - d, c + b)[2]) / 2
+        return top * largest, jnp.abs(scaled.determinant()) / jnp.maximum(top, 0.5) * largest
+
     def map_singular_values(self, function: SingularMap) -> "Matrix2x2":
         """Return U f(S) Vᵀ for X = U S Vᵀ.
 
@@ -144,8 +151,8 @@ def _rough_reciprocal(x: Entry) -> Entry:
     The bits of a float, read as an integer, are nearly a linear function of its logarithm.
     """
     integer = np.dtype(f"int{jnp.finfo(x.dtype).bits}")
-    twice_one = 2 * np.ones((), x.dtype).view(integer)[()]
-    return lax.bitcast_convert_type(twice_one - lax.bitcast_convert_type(x, integer), x.dtype)
+    bits_of_one = np.ones((), x.dtype).view(integer)[()]
+    return lax.bitcast_convert_type(2 * bits_of_one - lax.bitcast_convert_type(x, integer), x.dtype)
 
 
 def _clipped(x: Entry) -> Entry:

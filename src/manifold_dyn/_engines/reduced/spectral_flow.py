@@ -18,9 +18,10 @@ from ..._integrate.flow_events import Segment, TargetBrackets, TargetTracker
 from ..._integrate.lanes import Lanes
 from ..._integrate.program import Capabilities, Cost, Values, numbered, with_status
 from ..._model.events import NO_EVENTS, Events, Stage, StageObservables
-from ..._model.objective import Observables
-from ..._model.parameters import RunParams, Scalar, ScalarLike, SharedInputs
+from ..._model.observers import Observer, observed_values
+from ..._model.parameters import RunParams, Scalar, ScalarLike, SharedInputs, StaticConfig
 from ..._status import DIVERGENCE_MASS, Status
+from ..view import StateView
 from . import filippov
 from .filippov import SLIDING, Motion, Piece
 from .reductions import ThreeCoordinates
@@ -51,13 +52,17 @@ class SpectralFlow:
 
     reduction: ThreeCoordinates
     events: Events = NO_EVENTS
+    observers: tuple[Observer, ...] = ()
     discrete: ClassVar[bool] = False
-    capabilities: ClassVar[Capabilities] = Capabilities(scalar=True)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(scalar=True).with_observers(self.observers)
 
     @property
     def cost(self) -> Cost:
         searches = (1 if self.events.stages else 0) + 2 * len(self.events.targets)
-        return Cost(5e-7 + 2.5e-6 * searches, numbers=3, workspace=60)
+        return Cost(5e-7 + 2.5e-6 * searches, numbers=3, workspace=60).with_observers(self.observers)
 
     def init(self, params: RunParams, shared: SharedInputs, active: Bool[Array, ""], lanes: Lanes) -> _Carry:
         return _Carry(active, self._first(params)[1].roots)
@@ -76,7 +81,7 @@ class SpectralFlow:
                 return _Walk(piece, walk.passed + more, more)
 
             walk = lax.while_loop(lambda walk: lanes.any(walk.more), next_piece, walk._replace(more=carry.active))
-            values = system.observe(_roots(system, walk.piece, time - walk.piece.time), params)._asdict()
+            values = _values(self.observers, system, params, walk.piece, time - walk.piece.time)
             solved = (walk.passed < MAX_PIECES) & jnp.isfinite(values["loss"])
             status = jnp.where(solved, int(Status.FINISHED), int(Status.FAILED))
             return walk, with_status(values, jnp.where(bounded, status, int(Status.DIVERGED)))
@@ -115,6 +120,13 @@ def _roots(system: System, piece: Piece, elapsed: Scalar) -> Weights:
     return filippov.roots_after(system, piece, filippov.motion(system, piece), elapsed)
 
 
+def _values(observers: Sequence[Observer], system: System, params: RunParams, piece: Piece, elapsed: Scalar) -> Values:
+    """Return the observables and the observers' values, so long after the start of a piece."""
+    roots = _roots(system, piece, elapsed)
+    observed = observed_values(observers, partial(StateView.of_system, system, roots, params, StaticConfig()))
+    return system.observe(roots, params)._asdict() | observed
+
+
 _Tracking = tuple[Piece, Int32[Array, ""], TargetBrackets]  # a piece, the number of those before it, and their targets
 
 
@@ -123,9 +135,9 @@ def _track_targets(
 ) -> tuple[TargetTracker, TargetBrackets]:
     """Show a tracker the flow up to time `end`. Its state is a piece, with the time elapsed in it."""
 
-    def observe_after(state: tuple[Piece, Scalar], later: Scalar) -> tuple[Observables, Observables]:
+    def observe_after(state: tuple[Piece, Scalar], later: Scalar) -> tuple[Values, Values]:
         piece, elapsed = state
-        return jax.jvp(lambda t: system.observe(_roots(system, piece, t), params), (elapsed + later,), (1 + 0 * later,))
+        return jax.jvp(partial(_values, events.observers, system, params, piece), (elapsed + later,), (1 + 0 * later,))
 
     tracker = TargetTracker(events, params, observe_after)
     zero = jnp.zeros_like(first.time)

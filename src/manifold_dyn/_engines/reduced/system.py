@@ -14,6 +14,7 @@ In all of them `teacher_scale` multiplies M*. It is 1 unless the weights are hel
 """
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -23,13 +24,20 @@ from jaxtyping import Array, Float
 
 from ..._model.covariance import Geometry
 from ..._model.objective import Moments, Observables, matrix_moments, observables, safe_scale
-from ..._model.parameters import RunParams, Scalar, ScalarLike
-from ...optim._polar import SingularMap, as_odd, map_singular_values, polar, safe_svd
+from ..._model.parameters import RunParams, Scalar, ScalarLike, class_of_each
+from ...optim._polar import SingularMap, as_odd, map_singular_values, polar, safe_svd, singular_values
 from .matrix2x2 import Matrix2x2, signs
 
 Singular = Float[Array, "*classes"]
 Dense = Float[Array, "rows columns"]
 Weights = tuple[Float[Array, "..."], ...]
+
+
+class SingularValues(NamedTuple):
+    """Some singular values of a matrix, and how often each occurs."""
+
+    values: Singular
+    multiplicity: ScalarLike = 1.0  # it is 0 for a root that only pads a kernel's vector
 
 
 class Roots(NamedTuple):
@@ -74,6 +82,12 @@ class Roots(NamedTuple):
 
     def squares(self, s: Singular) -> Scalar:
         return jnp.sum(self.multiplicity * s**2)
+
+    def inner(self, s: Singular, other: Singular) -> Scalar:
+        return jnp.sum(self.multiplicity * s * other)
+
+    def singular_values(self, s: Singular) -> list[SingularValues]:
+        return [SingularValues(jnp.abs(s), self.multiplicity)]
 
     def gram_times(self, s: Singular, other: Singular) -> Singular:
         return s**2 * other
@@ -140,6 +154,12 @@ class DenseBlock(NamedTuple):
 
     def squares(self, block: Dense) -> Scalar:
         return jnp.sum(block**2)
+
+    def inner(self, block: Dense, other: Dense) -> Scalar:
+        return jnp.sum(block * other)
+
+    def singular_values(self, block: Dense) -> list[SingularValues]:
+        return [SingularValues(singular_values(block))]
 
     def gram_times(self, block: Dense, other: Dense) -> Dense:
         return block @ (block.T @ other)
@@ -216,6 +236,12 @@ class PlaneBlock(NamedTuple):
     def squares(self, x: Matrix2x2) -> Scalar:
         return x.squares()
 
+    def inner(self, x: Matrix2x2, other: Matrix2x2) -> Scalar:
+        return x.a * other.a + x.b * other.b + x.c * other.c + x.d * other.d
+
+    def singular_values(self, x: Matrix2x2) -> list[SingularValues]:
+        return [SingularValues(value) for value in x.singular_values()]
+
     def gram_times(self, x: Matrix2x2, other: Matrix2x2) -> Matrix2x2:
         return x.gram().times(other)
 
@@ -283,6 +309,30 @@ class System(NamedTuple):
     def squares(self, weights: Weights) -> Scalar:
         """Return the squared Frobenius norm."""
         return _total([part.squares(w) for part, w in self.each(weights)])
+
+    def inner(self, x: Weights, other: Weights) -> Scalar:
+        """Return Tr(Xᵀ other)."""
+        return _total([part.inner(left, right) for part, left, right in self.each(x, other)])
+
+    def nuclear_norm(self, x: Weights) -> Scalar:
+        """Return the sum of the singular values."""
+        return _total([jnp.sum(multiplicity * values) for values, multiplicity in self._singular_values(x)])
+
+    def spectral_norm(self, x: Weights) -> Scalar:
+        """Return the largest singular value."""
+        occurring = (jnp.where(multiplicity > 0, values, 0) for values, multiplicity in self._singular_values(x))
+        return reduce(jnp.maximum, map(jnp.max, occurring))
+
+    def largest_singular_values(self, x: Weights, k: int) -> Float[Array, " k"]:
+        """Return the k largest singular values in descending order, with zeros after the last."""
+        groups = [*self._singular_values(x), SingularValues(jnp.zeros((), x[0].dtype), k)]
+        values = jnp.concatenate([jnp.ravel(values) for values, _ in groups])
+        counts = jnp.concatenate([jnp.broadcast_to(count, values.shape).ravel() for values, count in groups])
+        order = jnp.argsort(values, descending=True)
+        return values[order][class_of_each(counts[order], k)]
+
+    def _singular_values(self, x: Weights) -> list[SingularValues]:
+        return [group for part, entry in self.each(x) for group in part.singular_values(entry)]
 
     def gradient(
         self, weights: Weights, mass: Scalar, teacher_scale: ScalarLike = 1.0, scale: ScalarLike = 1.0
