@@ -17,6 +17,7 @@ SECTIONS = {
     "recursions": three_coordinates.recursions,
     "plane": three_coordinates.plane,
     "questions": three_coordinates.questions,
+    "endings": three_coordinates.endings,
     "family": three_coordinates.family,
     "flows": three_coordinates.flows,
     "power-law": roots.power_law,

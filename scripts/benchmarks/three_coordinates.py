@@ -92,6 +92,23 @@ def plane() -> None:
             _report_cost(f"{algorithm} with {name}", timed, plain, target)
 
 
+def endings() -> None:
+    """Report what a tail and the observables cost, in plain sweeps."""
+    flat = {"observe": "gradient_norm", "targets": {"flat": "gradient_norm < 0.01"}}
+    extras = {
+        "a tail of 100": ({"tail": 100}, 1.5),
+        "gradient_norm and nuclear_rank": ({"observe": ["gradient_norm", "nuclear_rank"]}, None),
+        "a target on gradient_norm": (flat, None),
+    }
+    for algorithm in ("gd", "specgd", "muon"):
+        sweep = partial(md.sweep, algorithm, d=300, lam=LAMS, eta=ETAS, steps=1000, progress=False)
+        contenders = {"plain": sweep} | {name: partial(sweep, **more) for name, (more, _) in extras.items()}
+        times = best_times(contenders, rounds=3 if algorithm == "muon" else 20)
+        for name, (_, most) in extras.items():
+            np.testing.assert_array_equal(times[name].result.a, times["plain"].result.a)
+            _report_cost(f"{algorithm}, {name}", times[name], times["plain"], most)
+
+
 def questions() -> None:
     """Report what schedules, targets and settings given as formulas cost, in plain sweeps."""
     learned = {"targets": {"learned": "alignment >= 0.9 and a > 0.5"}}

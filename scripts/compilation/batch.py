@@ -32,6 +32,7 @@ class CompiledBatch(NamedTuple):
     calls: list[Call]
     init: Compiled
     advance: dict[BlockRunner | None, Compiled]  # by the block runner of a call
+    tail: list[Compiled]  # the tail's program, if there is one
     stablehlo: str  # of all those programs, as JAX has lowered them
 
     @property
@@ -44,7 +45,7 @@ class CompiledBatch(NamedTuple):
     @property
     def device_bytes(self) -> int:
         """The most memory that the compiler allots to any of the programs."""
-        analyses = (program.memory_analysis() for program in (self.init, *self.advance.values()))
+        analyses = (program.memory_analysis() for program in (self.init, *self.advance.values(), *self.tail))
         return max(x.argument_size_in_bytes + x.output_size_in_bytes + x.temp_size_in_bytes for x in analyses)
 
 
@@ -80,6 +81,11 @@ def compile_group(group: Group, machine: Machine) -> CompiledBatch:
             if call.block_runner not in advance:
                 jitted = backend.jitted("advance", replace(lanes, block_runner=call.block_runner))
                 advance[call.block_runner] = jitted.lower((params, carry), shared, (on_device(call.save_at),))
-        stablehlo = "\n".join(program.as_text() for program in (init, *advance.values()))
+        tail = [
+            of_tail.jitted("advance", lanes).lower((params, carry), shared, (on_device(job.tail_call.save_at),))
+            for of_tail in job.backends(machine)[1:]
+        ]
+        stablehlo = "\n".join(program.as_text() for program in (init, *advance.values(), *tail))
         compiled = {block_runner: program.compile() for block_runner, program in advance.items()}
-        return CompiledBatch(job, group.cells, backend, plan, calls, init.compile(), compiled, stablehlo)
+        tail = [program.compile() for program in tail]
+        return CompiledBatch(job, group.cells, backend, plan, calls, init.compile(), compiled, tail, stablehlo)

@@ -15,6 +15,7 @@ _GAUSSIAN = _NARROW | {"init": "gaussian", "m": 100}
 _SAMPLED = _GAUSSIAN | {"batch": 5000, "dtype": "float32"}
 _FLOW = {"d": np.geomspace(100, 1e4, 64).round(), "lam": np.geomspace(1, 300, 64), "times": np.linspace(0, 1, 101)}
 _TARGET = {"targets": {"learned": "alignment >= 0.9 and a > 0.5"}}
+_ENDING = {"tail": 100, "observe": ["gradient_norm", "nuclear_rank"]}
 _AMBIENT = {"engine": "ambient"}
 
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -35,10 +36,13 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "muon-perturbed": ("muon", _WIDE | {"perturbation": 1e-16}),
     "specgd-spectrum": ("specgd", _SPECTRUM),
     "muon-spectrum-perturbed": ("muon", _SPECTRUM | {"perturbation": 1e-16, "every": 10, "stages": True}),
+    "specgd-tail": ("specgd", _WIDE | _ENDING | {"perturbation": 1e-16}),
+    "gd-spectrum-tail": ("gd", _SPECTRUM | _ENDING),
     "gd-departure": ("gd", _WIDE | {"departure": True}),
     "gd-compressed": ("gd", _GAUSSIAN),
     "gd-ambient": ("gd", _NARROW | _AMBIENT),
     "specgd-ambient": ("specgd", _NARROW | _AMBIENT | {"every": 1, "stages": True}),
+    "gd-ambient-tail": ("gd", _NARROW | _AMBIENT | _ENDING),
     "muon-ambient": ("muon", _NARROW | _AMBIENT | {"every": 130}),
     "shampoo-ambient": ("shampoo", _NARROW | _AMBIENT),
     "spectral-power-ambient": ("spectral-power", _NARROW | _AMBIENT),

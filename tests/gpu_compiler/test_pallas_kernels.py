@@ -18,7 +18,7 @@ CASES = {
         "spectral-power-perturbed",
         "specgd-spectrum",
     ],
-    "H100": ["gd-float32-long-stages", "specgd-tilted", "gd-tied-steps", "shampoo-spectrum-perturbed"],
+    "H100": ["gd-float32-long-stages", "specgd-tilted", "gd-tied-steps", "shampoo-spectrum-perturbed", "specgd-tail"],
     "T4": ["gd-float32-long-stages", "specgd-cosine-target", "muon-spectrum-perturbed"],
 }
 

@@ -105,6 +105,11 @@ class Job:
     def with_companions(self) -> tuple["Job", ...]:
         return self, *self.companions
 
+    @property
+    def tail_call(self) -> Call | None:
+        """The one call of the tail's program, if there is a tail. The run pauses where it starts."""
+        return Call(np.array([self.save_at[-1] - self.tail, self.save_at[-1]], np.int32), 1) if self.tail else None
+
     @cached_property
     def seconds(self) -> float:
         """A guess at the run of one cell on one CPU core."""
@@ -122,9 +127,9 @@ class Job:
 
     def backend(self, machine: Machine) -> Backend:
         """Return the backend that runs this job on the machine."""
-        return self._backends_on(machine)[0]
+        return self.backends(machine)[0]
 
-    def _backends_on(self, machine: Machine) -> list[Backend]:
+    def backends(self, machine: Machine) -> list[Backend]:
         """Return the backend of the program, and then that of its tail if it has one."""
         where = machine.devices, machine.platform
         if where not in self._backends:
@@ -197,16 +202,14 @@ class Job:
                     _write(outputs[name], np.asarray(values[name])[lane_of_cell, : call.records])
             return new_carry, written, event_times
 
-        last_step = self.save_at[-1]
-        tail_start = last_step - self.tail
+        last_step, tail_call = self.save_at[-1], self.tail_call
+        tail_start = None if tail_call is None else int(tail_call.save_at[0])
         records = {} if self.only_events else into
-        awaits_tail = self.tail > 0
-        for call in plan.calls(position, tail_start if self.tail else None):
-            if awaits_tail and call.save_at[0] == tail_start:
-                whole_tail = Call(np.array([tail_start, last_step], np.int32), 1)
+        for call in plan.calls(position, pause=tail_start):
+            if tail_call is not None and call.save_at[0] == tail_start:
                 outputs = {name: into[name] for name in TAIL_VARIABLES}
-                carry, written, _ = advance(self._backends_on(plan.work.machine)[1], whole_tail, outputs)
-                awaits_tail = False
+                carry, written, _ = advance(self.backends(plan.work.machine)[1], tail_call, outputs)
+                tail_call = None
                 yield written, 0
             outputs = {name: array[:, done : done + call.records] for name, array in records.items()}
             carry, written, event_times = advance(backend, call, outputs)
@@ -217,7 +220,8 @@ class Job:
                     into[name][:] = np.where(time < 0, np.nan, time * self.stage_unit)
             start, stop = call.save_at[0], call.save_at[-1]
             # From a checkpoint within the tail, its start could not be reached again.
-            if checkpointing is not None and (stop <= tail_start or not self.tail or done == len(self.save_at)):
+            is_within_tail = tail_start is not None and tail_start < stop < last_step
+            if checkpointing is not None and not is_within_tail:
                 checkpointing.on_progress(Progress(stop.item(), done, into, carry, first_lane))
             yield [*written, *event_times], (stop - start) / last_step if last_step else 1
 

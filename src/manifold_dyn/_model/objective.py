@@ -4,7 +4,7 @@ The ambient engine trains with these gradients. The reduced engine has its own, 
 compute the `Moments` of their state, from which `observables` derives all that is reported.
 
 `Observables` is a public tuple, and every stored result has just these six, so it cannot grow. A further one is
-recorded on request, by a probe; see "Where a change goes" in ARCHITECTURE.md.
+recorded on request; see "Where a change goes" in ARCHITECTURE.md.
 """
 
 from types import ModuleType

@@ -32,6 +32,7 @@ _SUBSTITUTES: dict[str, Callable[..., Array]] = {
     "floor": _floor,
     "ceil": lambda x: -_floor(-x),
     "sign": lambda x: jnp.where(x > 0, 1, jnp.where(x < 0, -1, x)),  # Mosaic's own loses a NaN
+    "not": lambda x: x.astype(jnp.int32) == 0 if x.dtype == bool else -1 - x,  # Mosaic's own fails on truth values
     "is_finite": lambda x: jnp.abs(x) < jnp.inf,
     "pow": lambda x, y: ELEMENTARY["pow"](x, y.astype(x.dtype)),
 }

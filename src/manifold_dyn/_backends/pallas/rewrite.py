@@ -131,15 +131,19 @@ class Rewriter:
             return _convert(inputs[0], dtype)
         if name == "select_n" and dtype.kind == "b":
             choice, if_false, if_true = inputs
-            return (choice & if_true) | (~choice & if_false)
+            negated = self._substitute("not", [choice]) if "not" in self.substitutes else ~choice
+            return (choice & if_true) | (negated & if_false)
         if name in ("eq", "ne") and inputs[0].dtype == bool:
             inputs = [_convert(x, np.int32) for x in inputs]
         if name == "integer_pow":
             return _power(inputs[0], equation.params["y"])
         if name in self.substitutes:
-            scalars = [jax.ShapeDtypeStruct((), x.dtype) for x in inputs]
-            return self._run(jax.make_jaxpr(self.substitutes[name])(*scalars), inputs)[0]
+            return self._substitute(name, inputs)
         return equation.primitive.bind(*inputs, **equation.params)
+
+    def _substitute(self, name: str, inputs: list[Array]) -> Array:
+        scalars = [jax.ShapeDtypeStruct((), x.dtype) for x in inputs]
+        return self._run(jax.make_jaxpr(self.substitutes[name])(*scalars), inputs)[0]
 
     def _reduce(self, equation: JaxprEqn, x: Array) -> Array:
         reduction = partial(self.call_reduction, _REDUCTIONS[equation.primitive.name])

@@ -1,0 +1,40 @@
+"""Plot where GD and SpecGD end against the learning rate: the values that a visits, and their period.
+
+docs/gallery.md shows the picture.
+"""
+
+import numpy as np
+from figure_tools import parse_options
+from matplotlib.figure import Figure
+
+import manifold_dyn as md
+
+options = parse_options(__file__, __doc__)
+count, steps, shown = (60, 2000, 4) if options.quick else (1500, 100_000, 96)
+PANELS = {
+    "GD, λ = 0": {"algorithm": "gd", "lam": 0, "eta": np.linspace(0.07, 0.135, count)},
+    "SpecGD, λ = 10": {"algorithm": "specgd", "lam": 10, "eta": np.linspace(0.001, 0.1, count)},
+}
+figure = Figure(figsize=(9, 4.6), layout="constrained")
+axes = figure.subplots(2, 2, sharex="col", height_ratios=[3, 1])
+for (title, settings), (above, below) in zip(PANELS.items(), axes.T, strict=True):
+    last_states = md.sweep(**settings, d=300, steps=steps - np.arange(shown))
+    ending = md.sweep(**settings, d=300, steps=steps, tail=200)
+    above.plot(last_states.eta, last_states.a, ".", color="black", markersize=0.8, markeredgewidth=0, alpha=0.5)
+    above.set(title=f"{title}, d = 300", ylabel=f"signal a in the last {shown} steps")
+    below.plot(ending.eta, ending.period, ".", color="tab:blue", markersize=3, markeredgewidth=0)
+    below.set(yscale="log", ylim=(0.7, 128), xlabel="learning rate η", ylabel="period")
+    below.set_yticks([1, 2, 4, 16, 64], ["1", "2", "4", "16", "64"])
+    below.minorticks_off()
+
+    print(title)
+    for period in (1, 2, 4, 8):
+        rates = ending.eta.values[ending.period.values == period]
+        if rates.size:
+            print(f"  period {period}: {rates.size} of {count} rates, the first at {rates[0]:.5f}")
+    aperiodic = ending.eta.values[(ending.period.isnull() & ~ending.diverged).values]
+    print(f"  no period: {aperiodic.size} rates; diverged: {int(ending.diverged.sum())}")
+for panel in axes[:, 0]:
+    panel.axvline(1 / 12, color="0.5", linewidth=0.8, linestyle="--", label="η = 1/12")
+axes[0, 0].legend(loc="upper left", frameon=False)
+options.save(figure)
