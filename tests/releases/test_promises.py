@@ -198,6 +198,18 @@ def test_a_half_filled_store_of_chaotic_runs_goes_on_and_keeps_them(revision, tm
     np.testing.assert_array_equal(finished.a, np.where(is_kept, stored, fresh))
 
 
+def test_a_chaotic_run_that_only_a_nudge_of_the_rate_moves_is_not_refused(tmp_path):
+    """The stored run forgets a nudge of its start, so only one of its rate shows that rounding explains it."""
+    settings = CHAOTIC | {"eta": [0.002162, 0.03]}
+    path = unpack("0.2.0", tmp_path, "forgetful") / "forgetful.zarr"
+    as_of_revision(1, path)  # so that its cell is computed again
+    stored, fresh = md.load(path).a.values, md.sweep(**settings).a.values
+    assert abs(stored[0] - fresh[0]) > TOLERANCES["float64"].run
+    with pytest.warns(RuntimeWarning, match="too sensitive to rounding"):
+        finished = md.sweep(**settings, output=path)
+    np.testing.assert_array_equal(finished.a, [stored[0], fresh[1]])
+
+
 def test_a_store_of_0_2_whose_start_was_drawn_otherwise_is_refused(tmp_path, monkeypatch):
     settings = released.GAUSSIAN | {"algorithm": "gd", "lam": [1, 4], "output": tmp_path / "s.zarr", "chunk_cells": 1}
     md.sweep(**settings, shard=(0, 2))
