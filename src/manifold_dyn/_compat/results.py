@@ -104,6 +104,8 @@ def differs_only_in_rounding(stored: RunSpec, plan: Plan) -> bool:
     Computing some again could then only mistake chaos for a difference. Runs that draw from the seed are left out, as
     the draws depend on the releases of NumPy and JAX.
     """
+    # Only the step to the reordered revision is known to change nothing but rounding. The last comparison switches
+    # this shortcut off when the revision is raised, as the next one may change values.
     is_known = _RECORDS_ALL_CODE_SINCE <= stored.numerics_revision < _REORDERED_SINCE == NUMERICS_REVISION
     return is_known and "mixed" not in stored.versions.values() and not any(route.has_sizes for route in plan.routes)
 

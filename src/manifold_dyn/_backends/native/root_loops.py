@@ -18,6 +18,8 @@ from typing import TypeAlias
 
 from llvmlite import ir
 
+from ..batching import ceil_div
+
 INDEX = ir.IntType(64)
 ALIGNMENT = 64  # bytes: a cache line, which is also the widest register
 # One running sum over many thousand roots would gather their rounding errors.
@@ -281,7 +283,7 @@ class _Arena:
     def array(self, of: ir.Type, length: int) -> RootArray:
         root_bytes = _bytes_of(stored_type(of))
         address = self._builder.gep(self._address, [INDEX(self._used)], source_etype=ir.IntType(8))
-        self._used += -(-length * root_bytes // ALIGNMENT) * ALIGNMENT
+        self._used += ceil_div(length * root_bytes, ALIGNMENT) * ALIGNMENT
         self.size = max(self.size, self._used)
         return RootArray(address, of, length, INDEX(root_bytes))
 
