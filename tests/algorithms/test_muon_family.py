@@ -347,7 +347,7 @@ def test_a_rule_trains_a_network():
         (3, {}, "takes a function of the singular values and their norm"),
         (lambda sigma: sigma, {}, "too many positional arguments"),
         (lambda sigma, norm, tau: sigma, {}, "missing a required argument: 'tau'"),
-        (lambda sigma, norm: 1.0, {}, r"for shape \(5,\) it gives float32 of shape \(\)"),
+        (lambda sigma, norm: sigma.sum(), {}, "each singular value by itself"),
         (lambda sigma, norm: sigma[:2], {}, r"of shape \(2,\)"),
         (lambda sigma, norm: 1j * sigma, {}, "must give a real number"),
         (lambda sigma, norm: np.tanh(sigma), {}, "cannot be traced"),

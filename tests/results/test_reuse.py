@@ -127,4 +127,4 @@ def test_a_store_of_the_first_release():
     asked = md.settings_of(earlier)
     grid = md.sweep(**asked | {"lam": [*asked["lam"], 77]}, reuse=earlier)
     assert grid.reused_cells == earlier.t1.size
-    xr.testing.assert_equal(grid.sel(lam=earlier.lam), earlier)
+    xr.testing.assert_equal(grid.sel(lam=earlier.lam).drop_vars("beyond_edge"), earlier)

@@ -97,7 +97,8 @@ def fill_store(
     if (whole := copy.complete()) is None:
         return open_result(path), failed
     plan.earlier_backends = store_backends(path)
-    return label(plan, "sweep", whole).assign_attrs(reuse_attrs), failed
+    result = label(plan, "sweep", whole).assign_attrs(reuse_attrs)
+    return result if BEYOND_EDGE in found else result.drop_vars(BEYOND_EDGE, errors="ignore"), failed  # as it is stored
 
 
 def _beyond_edge(plan: Plan, empty: xr.Dataset, region: Region, arrays: Arrays) -> np.ndarray:
