@@ -116,8 +116,8 @@ def calls(monkeypatch):
 
     begun, cut = type("Begun", (list,), {"most": None})(), batching.BatchPlan.calls
 
-    def counted(*arguments):
-        for call in cut(*arguments):
+    def counted(*arguments, **options):
+        for call in cut(*arguments, **options):
             if len(begun) == begun.most:
                 raise InterruptedError
             begun.append(int(call.save_at[0]))

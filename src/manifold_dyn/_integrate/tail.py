@@ -26,6 +26,7 @@ _REPEATING = ("a", "b", "c", "loss")  # the observables that must repeat in a pe
 _LEAST_TOLERANCE = 100  # machine epsilons, below which rounding alone would hide a period
 
 _Current = tuple[State, Scalar]  # a state and the peak of the mass so far, as `CellRun.step` takes them
+_Pair = tuple[Step, _Current, _Current, Bool[Array, ""]]  # a step, its state, a later one, and if all were alike so far
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,25 @@ class _Statistics(NamedTuple):
             _lesser(jnp.abs(now.a - first.a), self.nearest_return),
         )
 
-    def variables(self, count: Step) -> Values:
-        """Return the statistics of so many states under their names in a result."""
+    def variables(self, count: Step, first: Observables, alternates: Bool[Array, ""]) -> Values:
+        """Return the statistics of so many states by name. A cell that `alternates` need not have seen them all."""
         values: Values = {}
+        pairs, unpaired = (x.astype(first.a.dtype) for x in (count >> 1, count & 1))
         for name, least, greatest, total in zip(TAIL_OBSERVABLES, self.least, self.greatest, self.total, strict=True):
+            total = jnp.where(alternates, pairs * (least + greatest) + unpaired * getattr(first, name), total)
             mean = total / jnp.maximum(count, 1).astype(total.dtype)
             mean = _greater(_lesser(mean, greatest), least)  # rounding can put the mean of equal numbers beside them
             values |= {f"{name}_min": least, f"{name}_mean": mean, f"{name}_max": greatest}
         return values
+
+
+class _Pass(NamedTuple):
+    """How far the pass that gathers the statistics has come."""
+
+    step: Step
+    current: _Current
+    statistics: _Statistics
+    alternates: Bool[Array, ""]  # the third state is exactly the first, so the first two are all that there are
 
 
 class _Search(NamedTuple):
@@ -111,19 +123,11 @@ class _Window(Generic[Problem]):
     def summary(self) -> Values:
         """Return the tail's variables and a status. They are NaN for a cell that diverges."""
         run = self.run
-
-        def include_next(index: Step, so_far: tuple[_Current, _Statistics]) -> tuple[_Current, _Statistics]:
-            current = self._step(index, so_far[0])
-            return current, so_far[1].with_state(run.observe(current[0]), self.first_values)
-
-        end = jnp.where(run.lanes.any(run.is_alive(self.first[0])), self.last_step, self.first_step)
-        last, statistics = lax.fori_loop(
-            self.first_step, end, include_next, (self.first, _Statistics.of(self.first_values))
-        )
+        _, last, statistics, alternates = self._gather_statistics()
         is_alive = run.is_alive(run.mark_diverged(*last))
         # Most runs that have no period never come back to their first a, and need no search.
         period = self._period(is_alive & (statistics.nearest_return <= self._allowed(self.first_values).a))
-        values = statistics.variables(self._length)
+        values = statistics.variables(self._length, self.first_values, alternates)
         values[PERIOD] = jnp.where(period > 0, period.astype(statistics.nearest_return.dtype), jnp.nan)
         return with_status(values, jnp.where(is_alive, int(Status.FINISHED), int(Status.DIVERGED)))
 
@@ -133,6 +137,28 @@ class _Window(Generic[Problem]):
 
     def _step(self, index: Step, current: _Current) -> _Current:
         return self.block_runner.single_step(self.run, index, current)
+
+    def _gather_statistics(self) -> _Pass:
+        """Take two steps, and then the rest, unless every cell of the tile has diverged or alternates."""
+        run, third_step = self.run, self.first_step + 2
+
+        def include_next(index: Step, so_far: tuple[_Current, _Statistics]) -> tuple[_Current, _Statistics]:
+            current = self._step(index, so_far[0])
+            return current, so_far[1].with_state(run.observe(current[0]), self.first_values)
+
+        def goes_on(at: _Pass) -> Bool[Array, ""]:
+            return (at.step < self.last_step) & run.lanes.any(run.is_alive(at.current[0]) & ~at.alternates)
+
+        def take_steps(at: _Pass) -> _Pass:
+            end = jnp.where(at.step < third_step, jnp.minimum(third_step, self.last_step), self.last_step)
+            current, statistics = lax.fori_loop(at.step, end, include_next, (at.current, at.statistics))
+            alternates = at.alternates | (end == third_step) & self._is_exact_cycle(2, current[0])
+            return _Pass(end, current, statistics, alternates)
+
+        nowhere = self.first[1] < 0  # Pallas takes no constant truth values
+        return lax.while_loop(
+            goes_on, take_steps, _Pass(self.first_step, self.first, _Statistics.of(self.first_values), nowhere)
+        )
 
     def _period(self, may_have_one: Bool[Array, ""]) -> Step:
         """Return the least shift, up to half the length, under which all states repeat; 0 if there is none."""
@@ -151,7 +177,7 @@ class _Window(Generic[Problem]):
         zero = jnp.zeros_like(self.first_step)
         return lax.while_loop(goes_on, try_next_shift, _Search(zero, self.first, may_have_one, zero)).period
 
-    def _is_exact_cycle(self, shift: Step, shifted: State) -> Bool[Array, ""] | bool:
+    def _is_exact_cycle(self, shift: Step | int, shifted: State) -> Bool[Array, ""] | bool:
         """Return whether the whole state is the first again, and all later steps are bound to repeat."""
         config = self.run.dynamics.config
         if config.batch or config.schedule_fn is not None:
@@ -162,13 +188,12 @@ class _Window(Generic[Problem]):
     def _later_states_repeat(self, shift: Step, shifted: _Current, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
         """Step two copies of the run, `shift` steps apart. Return whether a `wanted` cell's stay alike to the end."""
         run = self.run
-        Pair = tuple[Step, _Current, _Current, Bool[Array, ""]]
 
-        def goes_on(pair: Pair) -> Bool[Array, ""]:
+        def goes_on(pair: _Pair) -> Bool[Array, ""]:
             index, _, _, are_alike = pair
             return (index + shift < self.last_step) & run.lanes.any(are_alike)
 
-        def compare_next(pair: Pair) -> Pair:
+        def compare_next(pair: _Pair) -> _Pair:
             index, earlier, later, are_alike = pair
             earlier, later = self._step(index, earlier), self._step(index + shift, later)
             return (
