@@ -7,8 +7,9 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 import xarray as xr
+from artists import legend, mesh
 from matplotlib import style
-from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -17,14 +18,6 @@ import manifold_dyn as md
 
 AXES = {"lam": np.geomspace(1, 300, 6), "eta": np.geomspace(1e-4, 0.1, 5), "steps": 300}
 RUN = {"d": 300, "lam": 10, "eta": 1e-3, "steps": 1000}
-
-
-def legend(figure):
-    return {text.get_text() for text in figure.legends[0].texts}
-
-
-def mesh(axes):
-    return next(artist for artist in axes.collections if isinstance(artist, QuadMesh))
 
 
 def test_heatmap_shows_the_values_on_log_axes_with_the_theory():

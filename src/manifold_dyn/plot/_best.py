@@ -17,7 +17,7 @@ from .._config.spec import RunSpec
 from .._errors import BadValue
 from ._canvas import Canvas, Panels, PlotOptions, count_panels
 from ._curves import arrange_curves, draw_curves
-from ._data import Drawable, as_dataset, fixed_settings, numeric_dims, selections, subset, varying_sizes
+from ._data import Drawable, as_dataset, fixed_settings, is_period, numeric_dims, selections, subset, varying_sizes
 from ._heatmap import draw_heatmap
 from ._labels import AT_END_OF_AXIS, BEYOND_EDGE, caption, describe, join_nonempty, label_of, variable_label
 from ._style import WARNING_COLOUR, ArtistKeywords, Cmap, Norm, log_scale_if_wide, palette_colour, set_scale, styled
@@ -40,6 +40,8 @@ def best(
     norm: Norm = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw what `md.best` found: the best score in one panel, and the value that gives it in another.
 
@@ -55,6 +57,8 @@ def best(
         norm: A matplotlib norm for that colour map, or the name of a scale such as "log".
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". By default it suits the values.
         yscale: The scale of the vertical axes, likewise.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
@@ -82,10 +86,10 @@ def best(
         names.append(search["over"])
         if result[search["over"]].dtype.kind != "f":
             result, tick_labels = _as_categories(result, search["over"])
-    options = PlotOptions(ax, cmap, norm, xscale, yscale)
+    options = PlotOptions(ax, cmap, norm, xscale, yscale, title, legend)
     lengths = [score.sizes[dim] for dim in numeric_dims(score)]
     if sum(length > _MAX_LINES for length in lengths) >= 2:
-        canvas = draw_heatmap(result, names[0], x, None, options)
+        canvas = draw_heatmap(result, {names[0]: (cmap, norm)}, x, None, options)
     elif lengths:
         canvas = _draw_as_curves(result, names, x, options, tick_labels)
     else:
@@ -127,7 +131,7 @@ def _draw_as_curves(
         _mark_warnings(canvas, panel, result, positions, result[name].values.ravel())
     if tick_labels:
         canvas.panels[1].set(yscale="linear", yticks=range(len(tick_labels)), yticklabels=tick_labels)
-    elif not options.yscale:
+    elif not (options.yscale or is_period(result[names[-1]])):
         log_scale_if_wide(canvas.panels[-1], "y", result[names[-1]].values)
     return canvas
 
@@ -138,16 +142,16 @@ def _draw_as_dots(result: xr.Dataset, names: Sequence[str], options: PlotOptions
     points = [point for _, point in selections(result, list(varying_sizes(result[names[0]])))]
     row_labels = [describe({**subset(settings, "algorithm"), **point}) for point in points]
     rows = np.arange(len(points))
-    canvas = Canvas(options.ax, len(names), len(names), (3.3, 0.3 * len(rows) + 1), sharey=True)
+    canvas = Canvas(options, len(names), len(names), (3.3, 0.3 * len(rows) + 1), sharey=True)
     for panel, name in zip(canvas.panels, names, strict=True):
         values = result[name].values.ravel()
         panel.plot(values, rows, "o", color=palette_colour(0), markersize=4)
-        panel.locator_params("x", nbins=3)
+        panel.locator_params("x", nbins=3, integer=is_period(result[name]))
         if options.xscale:
             set_scale(panel, "x", options.xscale)
         else:
             log_scale_if_wide(panel, "x", values)
-        panel.set(xlabel=variable_label(result[name]), ylim=(len(rows) - 0.5, -0.5))
+        panel.set(xlabel=variable_label(result[name], settings.get("tail")), ylim=(len(rows) - 0.5, -0.5))
         panel.set_yticks(rows, row_labels)
         _mark_warnings(canvas, panel, result, values, rows)
     if tick_labels:

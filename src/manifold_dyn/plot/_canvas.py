@@ -6,29 +6,32 @@ A `Canvas` makes a figure of its own or takes the user's `ax`, so that the plots
 
 import io
 import math
-import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from .._errors import BadType, BadValue
-from ._labels import join_nonempty
+from ._labels import escape, join_nonempty
+from ._legend import entries_of, put_below_figure, put_on_panels
+from ._room import Room, shorten, shrink_labels
 from ._style import Cmap, Norm, is_default, our_style
+from ._title import fit, phrases, wrap
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
 
-_CHARACTER_WIDTH = 0.6  # as a share of the font's size
 
-
-class PlotOptions(NamedTuple):
+@dataclass(frozen=True)
+class PlotOptions:
     """The arguments that the public plot functions share."""
 
     ax: Panels
@@ -36,6 +39,14 @@ class PlotOptions(NamedTuple):
     norm: Norm
     xscale: str | None
     yscale: str | None
+    title: str | bool
+    legend: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.title, str | bool | np.bool_):
+            raise BadType(f"title must be True, False or a text, not {self.title!r}")
+        if not isinstance(self.legend, bool | np.bool_):
+            raise BadType(f"legend must be True or False, not {self.legend!r}")
 
 
 class PaperFigure(Figure):
@@ -46,7 +57,7 @@ class PaperFigure(Figure):
             super().savefig(*args, **kwargs)
 
     def suptitle(self, t: str, **kwargs: Any) -> Text:
-        return super().suptitle(_wrap(t, self.get_figwidth(), mpl.rcParams["figure.titlesize"]), **kwargs)
+        return super().suptitle(wrap(t, self.get_figwidth(), mpl.rcParams["figure.titlesize"]), **kwargs)
 
     def show(self, warn: bool = True) -> None:
         """Hand the figure to pyplot, so that `pyplot.show()` waits for it too."""
@@ -71,42 +82,60 @@ class _EarlierContent(NamedTuple):
     title: str
     has_our_plot: bool
     legend: dict[str, Artist]
+    room: Room  # before a colour bar has taken any
 
     @classmethod
     def of(cls, panel: Axes) -> "_EarlierContent":
-        legend = panel.get_legend()
-        if legend is None:
-            handles, labels = panel.get_legend_handles_labels()
-        else:
-            handles = cast(list[Artist], legend.legend_handles)
-            labels = [text.get_text() for text in legend.texts]
-        return cls(panel.get_title(), panel.title.get_gid() is not None, dict(zip(labels, handles, strict=True)))
+        return cls(panel.get_title(), panel.title.get_gid() is not None, entries_of(panel), Room.of(panel))
 
 
 class Canvas:
     """The panels of one plot, and the titles and legend that `finish` will add to them."""
 
     def __init__(
-        self, ax: Panels, count: int, columns: int, panel_inches: tuple[float, float], **subplot_options: Any
+        self,
+        options: PlotOptions,
+        count: int,
+        columns: int,
+        panel_inches: tuple[float, float],
+        groups: int = 1,
+        **subplot_options: Any,
     ) -> None:
-        """Take `count` panels from `ax`, or make a figure with them. `subplot_options` go to `Figure.subplots`."""
-        self.owns_figure = ax is None
+        """Take `groups` times `count` panels from the user's `ax`, or make a figure with them.
+
+        Each group of several panels starts a new row. `subplot_options` go to `Figure.subplots`.
+        """
+        self.owns_figure = options.ax is None
         self.title = ""
         self.panel_titles: dict[Axes, str] = {}
         self.legend: dict[str, Artist] = {}
-        if ax is not None:
-            self.panels: list[Axes] = _checked_panels(ax, count)
+        self._options = options
+        self._bars: list[Axes] = []
+        if options.ax is not None:
+            self.panels: list[Axes] = _checked_panels(options.ax, groups * count)
             self.figure: Figure = self.panels[0].figure.figure  # the first may be a subfigure
             self._earlier = [_EarlierContent.of(panel) for panel in self.panels]
             return
-        rows = math.ceil(count / columns)
+        if count == 1:
+            count, groups = groups, 1
+        rows = groups * math.ceil(count / columns)
         width, height = panel_inches
         inches = max(5.4, width * columns + 1.0), height * rows + 0.8
         self.figure = PaperFigure(figsize=inches if is_default("figure.figsize") else None, layout="constrained")
-        panels = list(self.figure.subplots(rows, columns, squeeze=False, **subplot_options).flat)
-        self.panels = panels[:count]
-        for spare in panels[count:]:
+        panels = self.figure.subplots(rows, columns, squeeze=False, **subplot_options).reshape(groups, -1)
+        self.panels = list(panels[:, :count].flat)
+        for spare in panels[:, count:].flat:
             spare.set_visible(False)
+
+    def add_colour_bar(
+        self, colours: ScalarMappable, panels: Sequence[Axes], label: str, pad: float = 0.02, extend: str | None = None
+    ) -> Colorbar:
+        """Draw a colour bar beside some panels. `pad` and `extend` are matplotlib's."""
+        # Only beside a single Axes, not a list of one, does matplotlib make a bar that `tight_layout` can move.
+        parents = panels[0] if len(panels) == 1 else list(panels)
+        bar = self.figure.colorbar(colours, ax=parents, label=label, pad=pad, aspect=25, extend=extend)
+        self._bars.append(bar.ax)
+        return bar
 
     def add_to_legend(self, artists: Iterable[Artist]) -> None:
         """Add those of the artists that have a label and are in view. Call it after the limits are set."""
@@ -116,47 +145,57 @@ class Canvas:
                 self.legend.setdefault(label, artist)
 
     def finish(self) -> Figure:
-        """Add the titles and the legend, and return the figure."""
+        """Add the titles and the legend, as far as the user wants them, and return the figure."""
+        wanted = self._options.title
+        is_ours = not isinstance(wanted, str) and bool(wanted)
+        if not is_ours:
+            self.title = escape(wanted or "")
+            if len(set(self.panel_titles.values())) < 2:  # several are needed to tell the panels apart
+                self.panel_titles = {}
         if self.owns_figure:
             for panel, title in self.panel_titles.items():
                 panel.set_title(title)
-            self.figure.suptitle(self.title)
-            if self.legend:
-                self._put_legend_below()
+            if is_ours or self.title:
+                self.figure.suptitle(self.title)
+            if self.legend and self._options.legend:
+                put_below_figure(self.figure, self.legend)
         else:
-            self._title_users_panels()
-            self._put_legend_in_first_panel()
+            self._finish_users_panels(is_ours)
         return self.figure
 
-    def _title_users_panels(self) -> None:
+    def _finish_users_panels(self, is_ours: bool) -> None:
+        room = self._earlier[0].room
+        everything = [*self.panels, *self._bars]
+        for panel in everything:
+            shrink_labels(panel, room.largest_font)
+        self._title_users_panels(is_ours)
+        first = self.panels[0]
+        overhang = first.title.get_window_extent().y1 + 1 - self.figure.bbox.y1 if first.get_title() else 0
+        for panel in _level_with(first, everything, "y1"):
+            shorten(panel, above=overhang)
+        if (entries := self._earlier[0].legend | self.legend) and self._options.legend:
+            holder, pixels = put_on_panels(self.panels, entries, room)
+            for panel in _level_with(holder, everything, "y0"):
+                shorten(panel, below=pixels)
+
+    def _title_users_panels(self, is_ours: bool) -> None:
         """Title each panel, unless the user has. Over an earlier plot of ours, keep only what is true of both."""
         for index, (panel, earlier) in enumerate(zip(self.panels, self._earlier, strict=True)):
-            if earlier.title and earlier.title != panel.title.get_gid():
-                continue
-            title = join_nonempty(", ", self.panel_titles.get(panel, ""), self.title if index == 0 else "")
-            if earlier.has_our_plot:
-                title = ", ".join(phrase for phrase in _phrases(title) if phrase in _phrases(earlier.title))
-            title = _wrap(title, panel.bbox.width / self.figure.dpi, mpl.rcParams["axes.titlesize"])
-            panel.set_title(title, gid=title)
+            name = self.panel_titles.get(panel, "")
+            if index == 0 and self.title and not is_ours:
+                panel.set_title(join_nonempty("\n", self.title, name), gid="", fontsize=fit("", earlier.room)[1])
+            elif not earlier.title or earlier.title == panel.title.get_gid():
+                title = join_nonempty(", ", name, self.title if index == 0 else "")
+                if earlier.has_our_plot:
+                    title = ", ".join(phrase for phrase in phrases(title) if phrase in phrases(earlier.title))
+                title, size = fit(title, earlier.room)
+                panel.set_title(title, gid=title, fontsize=size)
 
-    def _put_legend_in_first_panel(self) -> None:
-        if entries := self._earlier[0].legend | self.legend:
-            size = "x-small" if is_default("legend.fontsize") else None
-            # Unless `loc` is given, matplotlib warns that its search for the best place is slow.
-            self.panels[0].legend(entries.values(), entries.keys(), loc=mpl.rcParams["legend.loc"], fontsize=size)
 
-    def _put_legend_below(self) -> None:
-        """Lay the legend out in the fewest rows that fit the width, and make the figure taller by all rows but one."""
-        figure = self.figure
-        for rows in range(1, len(self.legend) + 1):
-            figure.legends.clear()
-            columns = math.ceil(len(self.legend) / rows)
-            legend = figure.legend(self.legend.values(), self.legend.keys(), loc="outside lower center", ncols=columns)
-            box = legend.get_window_extent()
-            if box.width < 0.96 * figure.bbox.width:
-                break
-        if is_default("figure.figsize"):
-            figure.set_figheight(figure.get_figheight() + box.height / figure.dpi * (1 - 1 / rows))
+def _level_with(panel: Axes, others: Sequence[Axes], side: Literal["y0", "y1"]) -> list[Axes]:
+    """Return those of the others whose bottom or top is at the same height as the panel's."""
+    heights = [getattr(each.get_position(original=True), side) for each in (panel, *others)]
+    return [other for other, height in zip(others, heights[1:], strict=True) if abs(height - heights[0]) < 0.01]
 
 
 def count_panels(ax: Panels) -> int:
@@ -190,18 +229,3 @@ def is_in_view(artist: Artist) -> bool:
         return True
     has_segments = artist.get_linestyle() != "None" and np.isfinite(points).all(axis=1).sum() > 1
     return bool(has_segments and path.intersects_bbox(box, filled=False))
-
-
-def _phrases(title: str) -> list[str]:
-    return re.split(r"[,;]\s", title)
-
-
-def _wrap(title: str, inches: float, font_size: str | float) -> str:
-    """Break a title after commas and semicolons, into lines of at most this width."""
-    max_characters = 72 * inches / (_CHARACTER_WIDTH * FontProperties(size=font_size).get_size())
-    lines = [""]
-    for phrase in re.split(r"(?<=[,;]) ", title):
-        if lines[-1] and len(lines[-1].rpartition("\n")[2]) + len(phrase) > max_characters:
-            lines.append("")
-        lines[-1] = f"{lines[-1]} {phrase}".strip()
-    return "\n".join(lines)

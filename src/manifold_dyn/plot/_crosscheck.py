@@ -18,6 +18,7 @@ from ._data import (
     RECORD_DIMS,
     Drawable,
     as_dataset,
+    base_name,
     fixed_settings,
     numeric_dims,
     record_dim,
@@ -27,6 +28,7 @@ from ._data import (
     subset,
     varying_sizes,
 )
+from ._envelope import draw_envelopes
 from ._heatmap import HeatmapAxes, arrange_heatmap, cover_cells, draw_cells, draw_rates, load_cells
 from ._labels import caption, describe, join_nonempty, label_of, title_of, variable_label
 from ._style import LOG_VARIABLES, Cmap, Norm, colour_scale_for, foreground, palette_colour, set_scale, styled
@@ -53,6 +55,8 @@ def crosscheck(
     norm: Norm = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw the reduced engine against the full matrix.
 
@@ -72,6 +76,8 @@ def crosscheck(
         norm: A matplotlib norm for that colour map, or the name of a scale such as "log".
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". By default it suits the values.
         yscale: The scale of the vertical axes, likewise.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
@@ -85,7 +91,7 @@ def crosscheck(
         >>> [panel.get_ylabel() for panel in figure.axes]
         ['coefficients', 'relative error']
     """
-    options = PlotOptions(ax, cmap, norm, xscale, yscale)
+    options = PlotOptions(ax, cmap, norm, xscale, yscale, title, legend)
     if isinstance(check, xr.Dataset) and ("error" in check or not has_both_engines(check)):
         return _draw_run(check, options).finish()
     check, (variable,) = as_dataset(check, [variable])
@@ -100,13 +106,13 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
     dim = record_dim(check)
     if "engine" not in check.dims or dim is None:
         raise BadValue("the picture of a cross-check needs both engines over step or time; plot.trajectory draws one")
-    canvas = Canvas(options.ax, 1 if count_panels(options.ax) == 1 else 2, 1, (5.4, 2.3), sharex=True)
+    canvas = Canvas(options, 1 if count_panels(options.ax) == 1 else 2, 1, (5.4, 2.3), sharex=True)
     earlier = {line for panel in canvas.panels for line in panel.lines}
     records = check[dim].values
     if len(canvas.panels) == 2:
         top = canvas.panels[0]
         draw_coefficients(top, records, check.sel(engine="ambient"), COORDINATES, pale=True)
-        draw_coefficients(top, records, check.sel(engine="reduced"), COORDINATES)
+        coefficients = draw_coefficients(top, records, check.sel(engine="reduced"), COORDINATES)
         top.plot([], [], color=foreground(), label="full matrix", **PALE)
         scale_for_runs(top, [check], COORDINATES, options.yscale, decades=10)
         top.set_ylabel("coefficients")
@@ -118,6 +124,8 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
         if options.xscale:
             set_scale(panel, "x", options.xscale)
     canvas.add_to_legend(line for panel in canvas.panels for line in panel.lines if line not in earlier)
+    if len(canvas.panels) == 2:
+        canvas.legend |= draw_envelopes(canvas.panels[0], coefficients)
     verdict = "agree" if check["agrees"] else "disagree"
     canvas.title = f"{title_of(fixed_settings(check), omit=['steps'])}: the engines {verdict}"
     return canvas
@@ -147,7 +155,7 @@ def _draw_grid(check: xr.Dataset, variable: str, x: str | None, y: str | None, o
         raise BadValue("the picture of a grid needs an axis of several numbers; cross-check one run to see its steps")
     if len(numeric) == 1 and y is None:
         check = last_record(check)
-        label = _difference_label(variable)
+        label = _difference_label(check[variable])
         # Every variable of `draw_curves` gets a line for each engine, so the difference is put on one of them.
         difference = _difference(check, variable)[variable].where(check["engine"] == ENGINES[0])
         names = [label] if count_panels(options.ax) == 1 else [variable, label]
@@ -170,7 +178,7 @@ def _draw_heatmaps(
     cmap, norm = (None, None) if engines else (options.cmap, options.norm)
     difference_colours = colour_scale_for(_difference(check, variable)[variable], cmap, norm, is_signed=True)
 
-    canvas = Canvas(options.ax, columns * len(rows), columns, (3.0, 2.7), sharex=True, sharey=True)
+    canvas = Canvas(options, columns * len(rows), columns, (3.0, 2.7), sharex=True, sharey=True)
     table = np.array(canvas.panels, object).reshape(-1, columns)
     for panels, (part, _) in zip(table, rows, strict=True):
         settings = fixed_settings(part)
@@ -188,8 +196,8 @@ def _draw_heatmaps(
     for panel in table[-1]:
         panel.set_xlabel(label_of(axes.x))
     if engines:
-        canvas.figure.colorbar(colours, ax=table[:, :-1], label=variable_label(check[variable]), pad=0.02, aspect=25)
-    canvas.figure.colorbar(difference_colours, ax=table[:, -1], label=_difference_label(variable), pad=0.04, aspect=25)
+        canvas.add_colour_bar(colours, list(table[:, :-1].flat), variable_label(check[variable]))
+    canvas.add_colour_bar(difference_colours, list(table[:, -1]), _difference_label(check[variable]), pad=0.04)
     canvas.title = caption(fixed_settings(check))
     return canvas
 
@@ -215,7 +223,7 @@ def _difference(check: xr.Dataset, variable: str) -> xr.Dataset:
     The result has the worse status of the two runs, and no attributes, since it belongs to neither engine.
     """
     reduced, full = (check[variable].sel(engine=engine).reset_coords(drop=True).astype(float) for engine in ENGINES)
-    if variable in LOG_VARIABLES:
+    if base_name(check[variable]) in LOG_VARIABLES:
         floor = np.finfo(check[variable].dtype).eps ** 2
         reduced, full = (xr.ufuncs.log10(values.clip(floor)) for values in (reduced, full))
     variables = {variable: (reduced - full).drop_attrs()}
@@ -225,5 +233,5 @@ def _difference(check: xr.Dataset, variable: str) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _difference_label(variable: str) -> str:
-    return "log₁₀(reduced / full)" if variable in LOG_VARIABLES else "reduced − full"
+def _difference_label(variable: xr.DataArray) -> str:
+    return "log₁₀(reduced / full)" if base_name(variable) in LOG_VARIABLES else "reduced − full"

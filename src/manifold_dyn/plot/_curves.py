@@ -7,6 +7,7 @@ Both choose colours and dashes with `_LineStyles`. The other plots use `draw_cur
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +20,7 @@ from matplotlib.typing import ColorType
 
 from .._config.experiment import Point
 from .._errors import BadType, BadValue
-from .._status import Status
+from .._status import PERIOD, Status, last_record
 from ._canvas import Canvas, Panels, PlotOptions, count_panels, is_in_view
 from ._data import (
     RECORD_DIMS,
@@ -27,6 +28,7 @@ from ._data import (
     as_dataset,
     built_in_name,
     fixed_settings,
+    is_period,
     numeric_dims,
     record_dim,
     require_room,
@@ -36,9 +38,12 @@ from ._data import (
     status_of,
     subset,
     thinned,
+    variable_names,
     varying_sizes,
 )
+from ._envelope import draw_envelopes
 from ._labels import describe, label_of, title_of, variable_label
+from ._period import NO_PERIOD
 from ._style import (
     DASHES,
     ArtistKeywords,
@@ -48,9 +53,9 @@ from ._style import (
     colour_scale,
     foreground,
     palette,
+    scale_for_records,
     scale_for_setting,
     scale_for_variable,
-    set_scale,
     styled,
 )
 
@@ -79,16 +84,20 @@ def curves(
     norm: Norm = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw each variable over one axis in a panel of its own, with a line for each value of the other axes.
 
     Seeds become a band around their median. With several other axes, the dashes follow one and the colours the
-    rest. A cross on the top edge marks where a run diverged.
+    rest. A cross on the top edge marks where a run diverged, and a ring where it has no `period`. Over steps or time,
+    an oscillation that is too fast to follow becomes a band.
 
     Args:
         result: A result of `simulate` or `sweep`, or one of its arrays.
         variables: The name of a variable, or several names. They are ignored if `result` is an array.
-        x: The horizontal axis. By default it is the step or the time, or else the longest numeric axis.
+        x: The horizontal axis. By default it is the step or the time if every variable has a history, and else the
+            longest numeric axis.
         ax: One matplotlib Axes for each variable. On a single one, the default variable is the loss alone. By default
             a new figure is made.
         cmap: A matplotlib colour map for the lines, or its name.
@@ -96,6 +105,8 @@ def curves(
             values of their axis, where they are otherwise spread evenly.
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". By default it suits the values.
         yscale: The scale of the vertical axes, likewise.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
@@ -109,17 +120,17 @@ def curves(
         >>> [panel.get_ylabel() for panel in figure.axes]
         ['signal a', 'spike b']
     """
-    names = [variables] if isinstance(variables, str) else list(variables)
+    names = variable_names(variables) if isinstance(result, xr.Dataset) else []
     if variables is _DEFAULT_VARIABLES and count_panels(ax) == 1:
         names = names[:1]
     result, names = as_dataset(result, names)
-    return draw_curves(result, names, x, PlotOptions(ax, cmap, norm, xscale, yscale)).finish()
+    return draw_curves(result, names, x, PlotOptions(ax, cmap, norm, xscale, yscale, title, legend)).finish()
 
 
 def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options: PlotOptions) -> Canvas:
     """Draw the panels of `curves`, and return the canvas before it is finished."""
-    if not names:
-        raise BadValue("variables is empty; name at least one, such as 'alignment'")
+    if x is None and not all(record_dim(result[name]) for name in names):  # some have only one value for a run
+        result = last_record(result)
     x, line_dims = arrange_curves(varying_sizes(result[names[0]]), numeric_dims(result[names[0]]), x)
     result = result.isel({dim: -1 for dim in RECORD_DIMS if dim in result.dims and dim != x})
     result = thinned(result, [x], _MAX_POINTS).sortby(x)
@@ -129,34 +140,44 @@ def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options
         if extra := [dim for dim in varying_sizes(result[name]) if dim not in (x, "seed", *line_dims)]:
             raise BadValue(f"the variable {name!r} also varies over {extra[0]!r}; draw it by itself, or name it first")
 
-    canvas = Canvas(options.ax, len(names), len(names), (3.3, 2.6), sharex=True)
+    canvas = Canvas(options, len(names), len(names), (3.3, 2.6), sharex=True)
     styles = _LineStyles(result, line_dims, options.cmap, options.norm, list(canvas.panels[0].lines))
     parts = selections(result, line_dims)
     positions = result[x].values
     pools_seeds = x != "seed"
     drawn: list[tuple[Point, Line2D]] = []
     crosses: list[Line2D] = []
+    histories: dict[Axes, list[Line2D]] = {}
+    settings = fixed_settings(result)
     for panel, name in zip(canvas.panels, names, strict=True):
         style: ArtistKeywords = {"marker": "o", "markersize": 3} if len(positions) <= _MAX_MARKERS else {}
         if name == "sampled_loss" and x == "step":
             style["linewidth"] = 0.7
+        if is_period(result[name]):  # there is no period between 1 and 2
+            style = {"marker": "o", "markersize": 3, "drawstyle": "steps-mid"}
         lines = [
             draw_line(panel, positions, part[name], styles.at(point) | style, pools_seeds) for part, point in parts
         ]
         if x not in RECORD_DIMS:
             scale_for_setting(panel, "x", positions, options.xscale)
-        elif options.xscale:
-            set_scale(panel, "x", options.xscale)
+        else:
+            scale_for_records(panel, positions, options.xscale)
+        if x in RECORD_DIMS and name != "sampled_loss":
+            histories[panel] = lines
         scale_for_variable(panel, "y", result[name], options.yscale)
         for line, (part, point) in zip(lines, parts, strict=True):
             markers = mark_divergence(panel, x, positions, part, name, line.get_color())
+            if is_period(result[name]):
+                markers += _mark_no_period(panel, x, positions, part, line)
             drawn += [(point, artist) for artist in (line, *markers)]
             crosses += markers
-        panel.set(xlabel=label_of(x), ylabel=variable_label(result[name]))
+        panel.set(xlabel=label_of(x), ylabel=variable_label(result[name], settings.get("tail")))
     canvas.legend |= styles.legend_entries(drawn)
     canvas.add_to_legend(crosses)
+    for panel, lines in histories.items():
+        canvas.legend |= draw_envelopes(panel, lines)
     seeds = result[names[0]].sizes.get("seed", 0) if pools_seeds else 0
-    canvas.title = title_of(fixed_settings(result), omit=["steps"] if x == "step" else [], seeds=seeds)
+    canvas.title = title_of(settings, omit=["steps"] if x == "step" else [], seeds=seeds)
     return canvas
 
 
@@ -196,11 +217,23 @@ def mark_divergence(
     positions = x[diverged.values]
     if dim in RECORD_DIMS:
         positions = positions[:1]
-    top = np.ones(len(positions))
-    transform = panel.get_xaxis_transform()
-    return panel.plot(
-        positions, top, "X", markersize=6, color=colour, transform=transform, clip_on=False, label="diverged"
-    )
+    return _mark_top_edge(panel, positions, marker="X", color=colour, label="diverged")
+
+
+def _mark_no_period(panel: Axes, dim: str, x: Real[np.ndarray, " n"], result: xr.Dataset, line: Line2D) -> list[Line2D]:
+    """Draw a ring on the top edge wherever a line of periods has a gap, though the runs behind it finished."""
+    status = status_of(result, PERIOD)
+    if status is None:
+        return []
+    finished = (status == int(Status.FINISHED)).all([other for other in status.dims if other != dim])
+    positions = x[finished.values & np.isnan(line.get_ydata())]
+    style = {"marker": "o", "fillstyle": "none", "color": line.get_color(), "label": NO_PERIOD}
+    return _mark_top_edge(panel, positions, **style) if positions.size else []
+
+
+def _mark_top_edge(panel: Axes, x: Real[np.ndarray, " n"], **style: Any) -> list[Line2D]:
+    place: ArtistKeywords = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+    return panel.plot(x, np.ones(len(x)), linestyle="", markersize=6, **place, **style)
 
 
 @styled
@@ -214,6 +247,8 @@ def phase(
     norm: Norm = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw a phase portrait: one variable against another, with a line for each run, from a ring to a dot.
 
@@ -230,6 +265,8 @@ def phase(
             values of their axis, where they are otherwise spread evenly.
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". By default it suits the values.
         yscale: The scale of the vertical axis, likewise.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
@@ -253,7 +290,7 @@ def phase(
     line_dims = [dim for dim in varying_sizes(x_values) if dim not in (record, "seed")]
     require_room(varying_sizes(x_values), line_dims, _MAX_LINES, "lines")
 
-    canvas = Canvas(ax, 1, 1, (4.4, 3.4))
+    canvas = Canvas(PlotOptions(ax, cmap, norm, xscale, yscale, title, legend), 1, 1, (4.4, 3.4))
     (panel,) = canvas.panels
     styles = _LineStyles(result, line_dims, cmap, norm, list(panel.lines))
     drawn: list[tuple[Point, Line2D]] = []

@@ -6,7 +6,7 @@ all of that, so they are checked before a label relies on them.
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,19 @@ import xarray as xr
 from .._config.experiment import Point
 from .._config.keywords import all_fields
 from .._config.spec import RunSpec
+from .._engines.view import BUILT_IN_OBSERVERS
 from .._errors import BadType, BadValue
 from .._results.metadata import true_attrs
-from .._status import BY_DIRECTION, SAMPLED_OBSERVABLES, Label, Status
+from .._status import (
+    BEYOND_EDGE,
+    BY_DIRECTION,
+    PERIOD,
+    SAMPLED_OBSERVABLES,
+    TAIL_STATISTICS,
+    TAIL_VARIABLES,
+    Label,
+    Status,
+)
 
 Drawable = xr.Dataset | xr.DataArray
 RECORD_DIMS = ("step", "time")
@@ -50,9 +60,12 @@ def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, li
         raise BadType(f"expected a Dataset or a DataArray, got {type(result).__name__}")
     result = result.unstack([dim for dim in result.dims if isinstance(result.indexes.get(dim), pd.MultiIndex)])
     for name in variables:
+        if not isinstance(name, Hashable):
+            raise BadType(f"a variable is given by its name, not as {type(name).__name__}")
+        if name == BEYOND_EDGE and name in result.coords:
+            result = result.reset_coords(name)
         if name not in result.data_vars:
-            hint = "; stage times need stages=True (--stages)" if str(name).startswith(("t1", "t2")) else ""
-            raise BadValue(f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{hint}")
+            raise BadValue(f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{_hint(name)}")
         if result[name].dtype.kind not in "fiub":
             result = result.assign({name: _as_numbers(result[name])})
         if empty := [dim for dim, size in result[name].sizes.items() if size == 0]:
@@ -65,6 +78,23 @@ def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, li
     drawn = result.rename(renamed).assign_coords(labels)
     drawn.attrs = true_attrs(result, dims)
     return drawn, list(variables)
+
+
+def variable_names(variables: str | Iterable[str]) -> list[str]:
+    """Return the one name or the several that a plot was given, and refuse none at all."""
+    names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
+    if not names:
+        raise BadValue("variables is empty; name at least one, such as 'alignment'")
+    return names
+
+
+def _hint(name: str) -> str:
+    """Return how to get a variable that results have only on request."""
+    if str(name).startswith(("t1", "t2")):
+        return "; stage times need stages=True (--stages)"
+    if name in TAIL_VARIABLES:
+        return f"; {name} needs tail=N (--tail N)"
+    return f"; it needs observe={name!r} (--observe {name})" if name in BUILT_IN_OBSERVERS else ""
 
 
 def _as_numbers(variable: xr.DataArray) -> xr.DataArray:
@@ -142,6 +172,8 @@ def seed_median(values: xr.DataArray) -> xr.DataArray:
     if "seed" not in values.dims:
         return values
     filled, has_most = _fill_sparse(values)
+    if is_period(values):  # the mean of two periods is not one that any seed had
+        return filled.quantile(0.5, "seed", method="lower").drop_vars("quantile").where(has_most)
     return filled.median("seed").where(has_most)
 
 
@@ -181,13 +213,42 @@ def is_event_time(variable: xr.DataArray) -> bool:
     return str(variable.name).startswith(("t1", "t2", "departure")) or "condition" in variable.attrs
 
 
+def observed_names(result: xr.Dataset) -> list[str]:
+    """Return the variables that `observe` added to a result, as far as it still has them."""
+    return [name for name in RunSpec.from_attrs(result.attrs).observed if name in result.data_vars]
+
+
+def tail_statistic(variable: xr.DataArray) -> tuple[str, str]:
+    """Return ("loss", "max") for `loss_max`, and so on. Any other variable gives its name and an empty string."""
+    name = str(variable.name)
+    if name in TAIL_STATISTICS and "condition" not in variable.attrs:  # a target may have any name
+        return TAIL_STATISTICS[name], name.rpartition("_")[2]
+    return name, ""
+
+
+def base_name(variable: xr.DataArray) -> str:
+    """Return the name of the observable whose scales suit a variable, such as "loss" for `loss_max`."""
+    return tail_statistic(variable)[0]
+
+
+def is_period(variable: xr.DataArray) -> bool:
+    """Return whether a variable holds the periods of runs, so that NaN means "none" for a run that finished."""
+    if variable.name != PERIOD or "condition" in variable.attrs:
+        return False
+    values = variable.values[~np.isnan(variable.values)]
+    return bool(np.isfinite(values).all() and (values >= 1).all() and not (values % 1).any())
+
+
 def is_derived(variable: xr.DataArray) -> bool:
     """Return whether a variable's values cannot be what its name says, as in a difference or a ratio."""
-    if variable.name not in (*SAMPLED_OBSERVABLES, BY_DIRECTION) and not is_event_time(variable):
+    name = base_name(variable)
+    if name == PERIOD and not is_event_time(variable):
+        return not is_period(variable)
+    if name not in (*SAMPLED_OBSERVABLES, BY_DIRECTION, *BUILT_IN_OBSERVERS) and not is_event_time(variable):
         return False
     values = variable.values[np.isfinite(variable.values)].astype(float)
     if variable.attrs.get("long_name", "").startswith(("step ", "first step ")) and (values % 0.25).any():
         return True  # medians give quarters of a step at the finest
-    if variable.name == "alignment" and (values > 1 + _ALIGNMENT_ROUNDING).any():
+    if name == "alignment" and (values > 1 + _ALIGNMENT_ROUNDING).any():
         return True
     return bool((values < 0).any())

@@ -3,8 +3,9 @@
 `_best` draws whole heatmaps with it, and `_crosscheck` builds its own panels from `draw_cells` and `draw_rates`.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -38,11 +39,14 @@ from ._data import (
     RECORD_DIMS,
     Drawable,
     as_dataset,
+    base_name,
     built_in_name,
     fixed_settings,
     is_derived,
     is_event_time,
+    is_period,
     numeric_dims,
+    observed_names,
     record_dim,
     require_room,
     seed_median,
@@ -50,10 +54,14 @@ from ._data import (
     status_of,
     subset,
     thinned,
+    variable_names,
     varying_sizes,
 )
-from ._labels import AT_END_OF_AXIS, BEYOND_EDGE, caption, describe, label_of, variable_label
+from ._labels import AT_END_OF_AXIS, BEYOND_EDGE, GD_EDGE, caption, describe, label_of, variable_label
+from ._period import NO_PERIOD, NO_PERIOD_COLOUR, PeriodNorm, label_periods
 from ._style import WARNING_COLOUR, ArtistKeywords, Cmap, Norm, colour_scale_for, has_codes, scale_for_setting, styled
+
+_Choice = TypeVar("_Choice")
 
 _MOVE_THE_LINES = ("overlap", "teacher", "rank", "teacher_exponent")  # the optional settings that the rates depend on
 _KAPPA = 0.4
@@ -112,16 +120,18 @@ class _RateLine(NamedTuple):
 @styled
 def heatmap(
     grid: Drawable,
-    variable: str = "alignment",
+    variable: str | Sequence[str] = "alignment",
     *,
     x: str | None = None,
     y: str | None = None,
     kappa: float = _KAPPA,
     ax: Panels = None,
-    cmap: Cmap = None,
-    norm: Norm = None,
+    cmap: Cmap | Mapping[str, Cmap] = None,
+    norm: Norm | Mapping[str, Norm] = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw a sweep's final values over two of its axes, with one column of panels for each algorithm.
 
@@ -129,28 +139,33 @@ def heatmap(
     their median is shown, and a cell is marked as diverged if half of its seeds did. An axis of over 1,024 values
     is thinned. Values of both signs get two hues, which meet at 0.
 
+    Several variables each get their own panels and colour bar. Beside the alignment, the colours of a loss are
+    reversed and span six decades, so that the same colour means success in both.
+
     Where η is an axis, lines show the learning rates of the theory. GD's panels also show its edge of stability,
     above which a full matrix cannot rest at the optimum. Cells beyond it are cross-hatched if the reduced engine
     computed them without a `perturbation`, since real training may end otherwise there.
 
     Args:
         grid: A result of `sweep` with at least two numeric axes, or one of its arrays.
-        variable: The name of the variable to draw. It is ignored if `grid` is an array.
+        variable: The name of the variable to draw, or several names. It is ignored if `grid` is an array.
         x: The horizontal axis. By default it is λ, or else the first numeric axis that is not `y`.
         y: The vertical axis. By default it is η, or else another numeric axis.
         kappa: The constant in SpecGD's rate κ/√(d+λ). The theory's guarantee needs κ < 0.42.
-        ax: One matplotlib Axes for each panel. By default a new figure is made.
-        cmap: A matplotlib colour map, or its name.
-        norm: A matplotlib norm, or the name of a scale such as "log". By default it suits the values.
+        ax: One matplotlib Axes for each panel, variable by variable. By default a new figure is made.
+        cmap: A matplotlib colour map or its name, or a dict that has one for some of the variables.
+        norm: A matplotlib norm, or the name of a scale such as "log", or such a dict. By default it suits the values.
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". By default it suits the values.
         yscale: The scale of the vertical axis, likewise.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
 
     Raises:
         ValueError: If the variable is missing, if there are fewer than two numeric axes, or if there would be more
-            than 36 panels.
+            than 36 panels for a variable.
 
     Example:
         >>> grid = md.sweep("gd", d=30, lam=[1, 10, 100], eta=[1e-3, 1e-2, 1e-1], steps=100)
@@ -159,38 +174,76 @@ def heatmap(
         'spike strength λ'
         >>> figure.savefig("grid.png")
     """
-    grid, (variable,) = as_dataset(grid, [variable])
-    return draw_heatmap(grid, variable, x, y, PlotOptions(ax, cmap, norm, xscale, yscale), kappa).finish()
+    options = PlotOptions(ax, None, None, xscale, yscale, title, legend)
+    grid, names = as_dataset(grid, variable_names(variable) if isinstance(grid, xr.Dataset) else [])
+    cmaps, norms = _by_variable("cmap", cmap, names), _by_variable("norm", norm, names)
+    colours = {name: (cmaps.get(name), norms.get(name)) for name in names}
+    return draw_heatmap(grid, colours, x, y, options, kappa).finish()
+
+
+def _by_variable(argument: str, given: _Choice | Mapping[str, _Choice], names: Sequence[str]) -> Mapping[str, _Choice]:
+    """Return the `cmap` or the `norm` of each variable that has one."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    if others := [name for name in given if name not in names]:
+        raise BadValue(f"{argument} names {others[0]!r}, which is not drawn; the variables are {', '.join(names)}")
+    return given
 
 
 def draw_heatmap(
-    grid: xr.Dataset, variable: str, x: str | None, y: str | None, options: PlotOptions, kappa: float = _KAPPA
+    grid: xr.Dataset,
+    variables: Mapping[str, tuple[Cmap, Norm]],
+    x: str | None,
+    y: str | None,
+    options: PlotOptions,
+    kappa: float = _KAPPA,
 ) -> Canvas:
-    """Draw the panels and the colour bar of `heatmap`, and return the canvas before it is finished."""
-    layout = arrange_heatmap(varying_sizes(grid[variable]), numeric_dims(grid[variable]), x, y)
+    """Draw the panels and the colour bars of `heatmap`, and return the canvas before it is finished."""
+    first = next(iter(variables))
+    layout = arrange_heatmap(varying_sizes(grid[first]), numeric_dims(grid[first]), x, y)
     axes = HeatmapAxes(layout.x, layout.y, options.xscale, options.yscale)
-    grid = load_cells(grid, variable, axes, "at_edge")
-    parts = selections(grid, [*layout.panel_dims, "algorithm"] if "algorithm" in grid.dims else layout.panel_dims)
-    columns = varying_sizes(grid[variable]).get("algorithm") or (2 if len(parts) == 4 else min(len(parts), 3))
-    colours = colour_scale_for(grid[variable], options.cmap, options.norm)
+    _require_same_axes(grid, list(variables), axes)
+    loaded = {name: load_cells(grid, name, axes, "at_edge") for name in variables}
+    is_beside_alignment = any(base_name(grid[name]) == "alignment" for name in variables)
+    colours = {
+        name: colour_scale_for(loaded[name][name], cmap, norm, is_beside_alignment=is_beside_alignment)
+        for name, (cmap, norm) in variables.items()
+    }
+    dims = [*layout.panel_dims, "algorithm"] if "algorithm" in grid[first].dims else layout.panel_dims
+    count = math.prod(grid.sizes[dim] for dim in dims)
+    across = len(variables) if count == 1 else count  # lone panels stand side by side
+    columns = varying_sizes(grid[first]).get("algorithm") or (2 if across == 4 else min(across, 3))
 
-    canvas = Canvas(options.ax, len(parts), columns, (3.2, 2.9), sharex=True, sharey=True)
-    for index, (panel, (part, _)) in enumerate(zip(canvas.panels, parts, strict=True)):
-        settings = fixed_settings(part)
-        canvas.legend |= draw_cells(panel, part, variable, axes, colours, layout.pools_seeds)
-        canvas.legend |= draw_rates(panel, settings, axes, kappa)
-        if "at_edge" in part and part["at_edge"].any():  # a result of `best`
-            at_end = axes.image(part["at_edge"] == 1)
-            canvas.legend[AT_END_OF_AXIS] = cover_cells(panel, part, axes, at_end, _AT_END_STYLE)
-        canvas.panel_titles[panel] = describe(subset(settings, "algorithm", *layout.panel_dims))
-        if index >= len(parts) - columns or not canvas.owns_figure:
-            panel.set_xlabel(label_of(axes.x))
-            panel.tick_params(labelbottom=True)
-        if index % columns == 0 or not canvas.owns_figure:
-            panel.set_ylabel(label_of(axes.y))
-    _draw_colour_bar(canvas, colours, grid, variable, layout)
-    canvas.title = caption(fixed_settings(grid))
+    inches = (3.2, 2.9) if len(variables) == 1 else (3.9, 2.9) if count == 1 else (3.2, 2.3)
+    canvas = Canvas(options, count, columns, inches, len(variables), sharex=True, sharey=True)
+    for group, (name, cells) in enumerate(loaded.items()):
+        panels = canvas.panels[group * count : (group + 1) * count]
+        for index, (panel, (part, _)) in enumerate(zip(panels, selections(cells, dims), strict=True)):
+            settings = fixed_settings(part)
+            canvas.legend |= draw_cells(panel, part, name, axes, colours[name], layout.pools_seeds)
+            canvas.legend |= draw_rates(panel, settings, axes, kappa)
+            if "at_edge" in part and part["at_edge"].any():  # a result of `best`
+                at_end = axes.image(part["at_edge"] == 1)
+                canvas.legend[AT_END_OF_AXIS] = cover_cells(panel, part, axes, at_end, _AT_END_STYLE)
+            canvas.panel_titles[panel] = describe(subset(settings, "algorithm", *layout.panel_dims))
+            is_lowest = count == 1 or (group == len(loaded) - 1 and index >= count - columns)
+            if is_lowest or not canvas.owns_figure:
+                panel.set_xlabel(label_of(axes.x))
+                panel.tick_params(labelbottom=True)
+            if (group if count == 1 else index) % columns == 0 or not canvas.owns_figure:
+                panel.set_ylabel(label_of(axes.y))
+        _draw_colour_bar(canvas, panels, colours[name], cells, name, layout)
+    canvas.title = caption(fixed_settings(loaded[first]))
     return canvas
+
+
+def _require_same_axes(grid: xr.Dataset, names: Sequence[str], axes: HeatmapAxes) -> None:
+    """Refuse variables that cannot share a layout of panels."""
+    hidden = set(RECORD_DIMS) - {axes.x, axes.y}
+    first, *others = (set(varying_sizes(grid[name])) - hidden for name in names)
+    for name, dims in zip(names[1:], others, strict=True):
+        if differing := sorted(dims ^ first):
+            raise BadValue(f"only one of {names[0]!r} and {name!r} varies over {differing[0]!r}; draw each by itself")
 
 
 def arrange_heatmap(sizes: Mapping[str, int], numeric: Sequence[str], x: str | None, y: str | None) -> HeatmapLayout:
@@ -217,18 +270,28 @@ def arrange_heatmap(sizes: Mapping[str, int], numeric: Sequence[str], x: str | N
 
 
 def _draw_colour_bar(
-    canvas: Canvas, colours: ScalarMappable, grid: xr.Dataset, variable: str, layout: HeatmapLayout
+    canvas: Canvas,
+    panels: Sequence[Axes],
+    colours: ScalarMappable,
+    grid: xr.Dataset,
+    variable: str,
+    layout: HeatmapLayout,
 ) -> None:
     settings = fixed_settings(grid)
     values = grid[variable]
-    label = variable_label(values)
+    label = variable_label(values, settings.get("tail"))
     is_last_step = "settings" in settings and settings.get("step") in (None, settings.get("steps"))
     shows_history = layout.x in RECORD_DIMS or layout.y in RECORD_DIMS
-    if is_last_step and not shows_history and variable in SAMPLED_OBSERVABLES and not is_derived(values):
+    is_observable = variable in (*SAMPLED_OBSERVABLES, *observed_names(grid))
+    if is_last_step and not shows_history and is_observable and not is_derived(values):
         label = f"final {label}"
     if layout.pools_seeds:
         label += ", median over seeds"
-    bar = canvas.figure.colorbar(colours, ax=canvas.panels, label=label, pad=0.02, aspect=25)
+    # An arrow says that lower values share the last colour.
+    is_cut = len(panels) < len(canvas.panels) and bool((values.values < (colours.norm.vmin or -np.inf)).any())
+    bar = canvas.add_colour_bar(colours, panels, label, extend="min" if is_cut else None)
+    if isinstance(colours.norm, PeriodNorm):
+        label_periods(bar, values)
     if has_codes(values):
         bar.set_ticks(values.attrs["flag_values"], labels=list(map(label_of, values.attrs["flag_meanings"].split())))
         bar.minorticks_off()
@@ -293,6 +356,7 @@ def draw_cells(
         reasons = [
             _Blank("no value", "0.6", blank),
             _Blank("not reached", "#F3D9E6", has_status(Status.FINISHED) & can_be_unreached),
+            _Blank(NO_PERIOD, NO_PERIOD_COLOUR, has_status(Status.FINISHED) & is_period(data)),
             _Blank("off the colour scale", "#8C6D31", off_scale),
             _Blank("solver failed", "#D55E00", failed),
             _Blank("not computed yet", "white", pending),
@@ -399,6 +463,6 @@ def _rate_lines(settings: Mapping[str, Any], kappa: float) -> Iterator[_RateLine
         edge = gd_edge(settings)
         if edge is not None:
             formula = edge_formula("lam" in settings, has_simple_edge(settings))
-            yield _RateLine(edge, f"GD's edge, η = {formula}", "-", WARNING_COLOUR)
+            yield _RateLine(edge, f"{GD_EDGE}, η = {formula}", "-", WARNING_COLOUR)
     elif algorithm == "specgd" and theory_applies:
         yield _RateLine(specgd_rate(settings["d"], settings["lam"], kappa), f"η = {kappa:g}/√(d+λ)", "-.", "black")

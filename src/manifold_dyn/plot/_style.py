@@ -21,7 +21,8 @@ from matplotlib.scale import get_scale_names
 from matplotlib.typing import ColorType
 
 from .._errors import BadValue, cause_of, unknown
-from ._data import is_derived
+from ._data import base_name, is_derived, is_period
+from ._period import period_colours, scale_for_period
 
 Cmap = Colormap | str | None
 Norm = Normalize | str | None
@@ -30,7 +31,8 @@ _AxisName = Literal["x", "y"]
 
 DASHES = ("-", "--", ":", "-.")
 WARNING_COLOUR = "#D6283B"
-LOG_VARIABLES = ("a", "b", "c", "mass", "loss", "sampled_loss")
+SMALLEST_FONT = 6  # points; journals accept no less
+LOG_VARIABLES = ("a", "b", "c", "mass", "loss", "sampled_loss", "gradient_norm")
 
 # This is Okabe and Ito's palette, whose colours all common kinds of colour vision tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -116,29 +118,40 @@ def colour_scale(cmap: Cmap, norm: Norm) -> ScalarMappable:
         raise BadValue(f"cmap={cmap!r} with norm={norm!r} is not known to matplotlib: {cause_of(error)}") from None
 
 
-def colour_scale_for(variable: xr.DataArray, cmap: Cmap, norm: Norm, is_signed: bool = False) -> ScalarMappable:
+def colour_scale_for(
+    variable: xr.DataArray, cmap: Cmap, norm: Norm, is_signed: bool = False, is_beside_alignment: bool = False
+) -> ScalarMappable:
     """Return a map from values to colours that suits a variable. Values of both signs get two hues, which meet at 0.
 
-    `is_signed` asks for two hues whatever the values are.
+    `is_signed` asks for two hues whatever the values are. `is_beside_alignment` gives a loss the reversed colours,
+    and only the decades that tell success from failure.
     """
     finite = variable.values[np.isfinite(variable.values)].astype(float)
     has_both_signs = finite.size > 0 and finite.min() < 0 < finite.max()
     if norm is None and (is_signed or has_both_signs):
         limit = abs(finite).max(initial=0) or 1.0
         return colour_scale(_DIVERGING_CMAP if cmap is None else cmap, Normalize(-limit, limit))
-    scale = colour_scale(cmap, _default_norm(variable, finite) if norm is None else norm)
+    if norm is None and is_period(variable):
+        return colour_scale(*period_colours(variable, colour_scale(cmap, None).cmap))
+    is_reversed = is_beside_alignment and base_name(variable) in ("loss", "sampled_loss")
+    if is_reversed and cmap is None:
+        cmap = colour_scale(None, None).cmap.reversed()
+    scale = colour_scale(cmap, _default_norm(variable, finite, 6 if is_reversed else 14) if norm is None else norm)
     scale.norm.autoscale_None(finite if finite.size else np.array([0.1, 1]))
     return scale
 
 
-def _default_norm(variable: xr.DataArray, finite: Float[np.ndarray, " n"]) -> Normalize:
+def _default_norm(variable: xr.DataArray, finite: Float[np.ndarray, " n"], decades: float) -> Normalize:
     if has_codes(variable):
         return BoundaryNorm(np.arange(len(variable.attrs["flag_values"]) + 1) - 0.5, 256)
-    if not finite.size or (variable.name == "alignment" and not is_derived(variable)):
+    if variable.dtype == bool:
+        return Normalize(0, 1)
+    if not finite.size or (base_name(variable) == "alignment" and not is_derived(variable)):
         return Normalize(0, 1)
     positive = finite[finite > 0]
-    if positive.size and finite.min() >= 0 and positive.max() > 50 * positive.min():
-        return LogNorm(_log_floor(positive, decades=14), positive.max())
+    least_ratio = 1 if variable.name == "gradient_norm" else 50
+    if positive.size and finite.min() >= 0 and positive.max() > least_ratio * positive.min():
+        return LogNorm(_log_floor(positive, decades), positive.max())
     return Normalize(finite.min(), finite.max())
 
 
@@ -188,6 +201,20 @@ def _suits_log_scale(values: Real[np.ndarray, " n"]) -> bool:
     return is_geometric or positive[-1] >= 8 * positive[0]
 
 
+def scale_for_records(panel: Axes, records: Real[np.ndarray, " n"], requested: str | None) -> None:
+    """Scale the horizontal axis for sorted steps or times: logarithmically, if their ratios are what is steady."""
+    positive = records[records > 0].astype(float)
+    if requested is None and len(positive) < 3:
+        return
+    if requested is not None or _unevenness(np.log(positive)) < 0.5 * _unevenness(positive):
+        scale_for_setting(panel, "x", records, requested)
+
+
+def _unevenness(values: Float[np.ndarray, " n"]) -> float:
+    gaps = np.diff(values)
+    return float(gaps.std() / gaps.mean()) if gaps.any() else 0.0
+
+
 def scale_for_variable(
     panel: Axes, axis: _AxisName, variable: xr.DataArray, requested: str | None, decades: float = 14
 ) -> None:
@@ -197,6 +224,9 @@ def scale_for_variable(
     """
     if requested is not None:
         set_scale(panel, axis, requested)
+    elif axis == "y" and is_period(variable):
+        scale_for_period(panel, variable)
+        return
     lines = [np.asarray(line.get_xydata()) for line in panel.lines if line.get_transform() == panel.transData]
     column = 0 if axis == "x" else 1
     values = np.hstack([variable.values.ravel(), *(points[:, column] for points in lines)]).astype(float)
@@ -205,12 +235,12 @@ def scale_for_variable(
     if requested not in (None, "log") or not positive.size or values.min() < 0:
         return
     set_limits = panel.set_xlim if axis == "x" else panel.set_ylim
-    if variable.name in LOG_VARIABLES:
+    if base_name(variable) in LOG_VARIABLES:
         set_scale(panel, axis, "log", nonpositive="clip")
         set_limits(_log_floor(positive, decades) / 2, positive.max() * 2)
-    elif variable.name == "alignment" and requested is None and values.max() < 1.04:
+    elif base_name(variable) == "alignment" and requested is None and values.max() < 1.04:
         set_limits(-0.04, 1.04)
-    elif "condition" in variable.attrs:  # the time at which a target is reached
+    elif "condition" in variable.attrs or variable.name == "nuclear_rank":  # the first is the time of a target
         log_scale_if_wide(panel, axis, values)
 
 

@@ -1,19 +1,22 @@
 """`plot.trajectory`: one run over its steps or its time, with its stages and events.
 
-Each run gets a column of three panels: the coefficients, the alignment and the loss. `_crosscheck` draws its
-coefficients with the same functions.
+Each run gets a column of three panels: the coefficients, the alignment and the loss. Whatever else it has observed
+follows below. `_crosscheck` draws its coefficients with the same functions.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Real
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 from matplotlib.typing import ColorType
 
 from .._config.experiment import Point
+from .._engines.view import BUILT_IN_OBSERVERS
 from .._errors import BadValue
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
@@ -24,6 +27,7 @@ from ._data import (
     as_dataset,
     built_in_name,
     fixed_settings,
+    observed_names,
     record_dim,
     require_room,
     seed_median,
@@ -31,8 +35,19 @@ from ._data import (
     subset,
     varying_sizes,
 )
-from ._labels import describe, label_of, title_of
-from ._style import ArtistKeywords, foreground, palette_colour, scale_for_variable, set_scale, styled
+from ._envelope import draw_envelopes
+from ._labels import describe, label_of, title_of, variable_label
+from ._skipped_steps import draw_tail, every_step, hides_oscillation, skipped_note, skips_steps
+from ._style import (
+    LOG_VARIABLES,
+    ArtistKeywords,
+    foreground,
+    log_scale_if_wide,
+    palette_colour,
+    scale_for_variable,
+    set_scale,
+    styled,
+)
 
 _Positions = Real[np.ndarray, " records"]  # on the horizontal axis
 
@@ -40,6 +55,8 @@ COORDINATES = ("a", "b", "c")
 PALE: ArtistKeywords = {"linewidth": 4.5, "alpha": 0.28, "solid_capstyle": "butt"}  # for a result under another
 _TOP_PANEL = (*COORDINATES, "mass")
 _LOWER_PANELS = ("alignment", "loss")
+_ROW_LABELS = {"a": "coefficients", "alignment": "alignment", "loss": "loss"}
+_LABEL_WIDTH = 20  # characters along a lower panel
 _MAX_COLUMNS = 6
 _REGIME_MARKERS = {"rising": "^", "falling": "v", "sliding": "o", "resting": "s"}
 
@@ -53,20 +70,29 @@ def trajectory(
     ax: Panels = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    title: str | bool = True,
+    legend: bool = True,
 ) -> Figure:
     """Draw a run in three panels: a, b, c and the mass; the alignment; and the loss.
 
-    The stages are shaded, and SpecGF's events are marked. Seeds become a band around their median, and each value
-    of the other axes gets a column.
+    Each variable of `observe` gets a further panel. The stages are shaded, and SpecGF's events are marked. Seeds
+    become a band around their median, and each value of the other axes gets a column.
+
+    An oscillation that is too fast to follow becomes a band between its least and its greatest values. Since `every`
+    can hide one, such a run is computed again if that takes about a second, and all its steps are drawn if they
+    oscillate. If it cannot be, the axis says that steps are left out, and the range over any `tail` is drawn.
 
     Args:
         run: A result of `simulate`, or of `sweep` with `every` or several `times`. An array is drawn as by `curves`.
         over: A second result, which is drawn pale underneath, such as the other engine's. If one of the two is a
             flow, step k of the other lies at the time t = ηk.
         log_time: Whether the horizontal axis is logarithmic, which suits stages of very different lengths.
-        ax: Three rows of matplotlib Axes, or one row for the first panel alone. By default a new figure is made.
+        ax: A row of matplotlib Axes for each panel, or for the first three, or for the first alone. By default a new
+            figure is made.
         xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". It overrides `log_time`.
         yscale: The scale of the first panel and of the loss. By default it is logarithmic.
+        title: True lists the settings, False leaves the title out, and a text takes its place.
+        legend: Whether to draw the legend.
 
     Returns:
         The matplotlib Figure, which is that of `ax` if you gave one.
@@ -83,6 +109,7 @@ def trajectory(
     """
     if log_time and not xscale:
         xscale = "log"
+    options = PlotOptions(ax, None, None, xscale, yscale, title, legend)
     is_array = isinstance(run, xr.DataArray)
     if over is not None and (is_array or isinstance(over, xr.DataArray)):
         raise BadValue("over lays one whole result under another; to compare arrays, draw both on one ax")
@@ -92,54 +119,86 @@ def trajectory(
     if dim is None or (second is not None and record_dim(second) is None):
         raise BadValue("a trajectory needs values over step or time; use simulate, or sweep with every=n")
     if is_array:
-        return draw_curves(run, names, dim, PlotOptions(ax, None, None, xscale, yscale)).finish()
+        return draw_curves(run, names, dim, options).finish()
     in_time = dim == "time" or (second is not None and record_dim(second) == "time")
     xlabel = "time t = ηk" if in_time and dim == "step" else label_of(dim)
     column_dims = [other for other in varying_sizes(run["a"]) if other not in (dim, "seed")]
     require_room(varying_sizes(run["a"]), column_dims, _MAX_COLUMNS, "columns")
     parts = selections(run, column_dims)
-    rows = 1 if count_panels(ax) == len(parts) else 3
+    lower = [*_LOWER_PANELS, *(name for name in observed_names(run) if set(run[name].dims) == set(run["a"].dims))]
+    if count_panels(ax) in (len(parts), 3 * len(parts)):
+        lower = lower[: count_panels(ax) // len(parts) - 1]
+    rows = 1 + len(lower)
 
-    canvas = Canvas(ax, rows * len(parts), len(parts), (3.6, 1.8), sharex=True, height_ratios=(2, 1, 1))
+    inches = 3.6, 1.35 * (rows + 1) / rows
+    canvas = Canvas(options, rows * len(parts), len(parts), inches, sharex=True, height_ratios=[2] + [1] * len(lower))
     earlier = {artist for panel in canvas.panels for artist in panel.get_children()}
-    for index, (part, point) in enumerate(parts):
-        column = canvas.panels[index :: len(parts)]
+    dense, incomplete = _fill_in(run, ["a", *lower])
+    if incomplete:
+        xlabel += f"\n({'' if 'a' in incomplete else 'of your own variables, '}{skipped_note(run)})"
+    if second is not None:
+        second = _fill_in(second, ["a"])[0] or second
+    lines: dict[Axes, list[Line2D]] = {}
+    for index, ((part, point), (dense_part, _)) in enumerate(
+        zip(parts, selections(dense or run, column_dims), strict=True)
+    ):
+        column = dict(zip(("a", *lower), canvas.panels[index :: len(parts)], strict=True))
+        top = column["a"]
         settings = fixed_settings(part)
         x, unit = _positions(part, in_time)
-        shown = [part]
+        shown = [part, dense_part]
         if second is not None:
             shown.append(_matching_part(second, point))
-            _draw_pale(column, shown[1], settings, in_time)
-        _draw_run(column, x, part)
-        _scale_column(column, shown, yscale)
-        mark_divergence(column[0], dim, x, part, "a", foreground())
-        _shade_stages(column, part, x, unit)
-        _mark_events(column[0], part)
-        canvas.panel_titles[column[0]] = describe(subset(settings, "algorithm", *point))
-        column[-1].set_xlabel(xlabel)
-        for panel, label in zip(column, ("coefficients", *_LOWER_PANELS), strict=False):
+            _draw_pale(column, shown[-1], settings, in_time)
+        for name, panel in column.items():
+            source = dense_part if name in dense_part else part
+            lines[panel] = _draw_panel(panel, _positions(source, in_time)[0], source, name)
+            if name in incomplete:
+                draw_tail(panel, x, unit, part, name, _colour_of(name))
+            _scale_panel(panel, shown, name, yscale)
+            label = _ROW_LABELS.get(name) or variable_label(run[name], width=_LABEL_WIDTH)
             panel.set_ylabel(label if index == 0 else "")
             panel.margins(x=0.01)
             if xscale and (xscale != "log" or np.any(x > 0)):
                 set_scale(panel, "x", xscale)
-                panel.set_xlim(x[x > 0][0] if xscale == "log" else x[0], x[-1])
+                first = _positions(dense_part, in_time)[0]
+                panel.set_xlim(first[first > 0][0] if xscale == "log" else x[0], x[-1])
+        mark_divergence(top, dim, x, part, "a", foreground())
+        _shade_stages(list(column.values()), part, x, unit)
+        _mark_events(top, part)
+        canvas.panel_titles[top] = describe(subset(settings, "algorithm", *point))
+        column[lower[-1] if lower else "a"].set_xlabel(xlabel)
     artists = [artist for panel in canvas.panels for artist in (*panel.lines, *panel.patches)]
     canvas.add_to_legend(artist for artist in artists if artist not in earlier)
+    for panel, drawn in lines.items():
+        canvas.legend |= draw_envelopes(panel, drawn)
     shared = {name: value for name, value in fixed_settings(run).items() if name != "algorithm"}
     canvas.title = title_of(shared, omit=["steps"], seeds=run.sizes.get("seed", 0))
     return canvas.finish()
 
 
-def draw_coefficients(panel: Axes, x: _Positions, run: xr.Dataset, names: Iterable[str], pale: bool = False) -> None:
+def _fill_in(run: xr.Dataset, names: Sequence[str]) -> tuple[xr.Dataset | None, list[str]]:
+    """Return every step of a run whose records hide an oscillation, and those of `names` that may still hide one."""
+    if not skips_steps(run):
+        return None, []
+    dense = every_step(run)
+    if dense is None:
+        return None, list(names)
+    return (dense, [name for name in names if name not in dense]) if hides_oscillation(run, dense) else (None, [])
+
+
+def draw_coefficients(
+    panel: Axes, x: _Positions, run: xr.Dataset, names: Iterable[str], pale: bool = False
+) -> list[Line2D]:
     """Draw those of a, b, c and the mass that are named, each in its usual colour. Pale lines have no band or label."""
+    lines = []
     for name in names:
         style: ArtistKeywords = {"color": _colour_of(name)}
-        if pale:
-            draw_line(panel, x, seed_median(run[name]), style | PALE)
-            continue
-        if name == "mass":
+        if name == "mass" and not pale:
             style |= {"linestyle": "--", "linewidth": 1.0}
-        draw_line(panel, x, run[name], style | {"label": label_of(name)})
+        values = seed_median(run[name]) if pale else run[name]
+        lines.append(draw_line(panel, x, values, style | (PALE if pale else {"label": label_of(name)})))
+    return lines
 
 
 def scale_for_runs(
@@ -151,27 +210,33 @@ def scale_for_runs(
 
 
 def _colour_of(name: str) -> ColorType:
-    return foreground() if name == "mass" else palette_colour(COORDINATES.index(name))
+    return palette_colour(COORDINATES.index(name)) if name in COORDINATES else foreground()
 
 
-def _draw_run(column: Sequence[Axes], x: _Positions, run: xr.Dataset) -> None:
-    draw_coefficients(column[0], x, run, _TOP_PANEL)
-    if len(column) == 1:
-        return
-    if "sampled_loss" in run:
+def _draw_panel(panel: Axes, x: _Positions, run: xr.Dataset, name: str) -> list[Line2D]:
+    """Draw the panel of a variable, which for a is that of all coefficients. Return the lines that may get a band."""
+    if name == "a":
+        return draw_coefficients(panel, x, run, _TOP_PANEL)
+    if name == "loss" and "sampled_loss" in run:
         style = {"color": palette_colour(4), "linewidth": 0.6, "label": "sampled loss"}
-        draw_line(column[2], x, run["sampled_loss"], style)
-    for panel, name in zip(column[1:], _LOWER_PANELS, strict=True):
-        draw_line(panel, x, run[name], {"color": foreground()})
+        draw_line(panel, x, run["sampled_loss"], style)
+    return [draw_line(panel, x, run[name], {"color": foreground()})]
 
 
-def _scale_column(column: Sequence[Axes], runs: Sequence[xr.Dataset], yscale: str | None) -> None:
-    """Scale the vertical axes of a column for its run, which comes first, and for the one drawn underneath."""
-    decades = max(9, 4 + np.log10(fixed_settings(runs[0]).get("d", 1)))  # the coefficients start near 1/d
-    scale_for_runs(column[0], runs, _TOP_PANEL, yscale, decades)
-    if len(column) > 1:
-        scale_for_variable(column[1], "y", runs[0]["alignment"], None)
-        scale_for_runs(column[2], runs, ("loss", "sampled_loss"), yscale)
+def _scale_panel(panel: Axes, runs: Sequence[xr.Dataset], name: str, yscale: str | None) -> None:
+    """Scale the vertical axis of a variable's panel for its run, which comes first, and for any drawn with it."""
+    if name == "a":
+        decades = max(9, 4 + np.log10(fixed_settings(runs[0]).get("d", 1)))  # the coefficients start near 1/d
+        scale_for_runs(panel, runs, _TOP_PANEL, yscale, decades)
+    elif name == "loss":
+        scale_for_runs(panel, runs, ("loss", "sampled_loss"), yscale)
+    else:
+        scale_for_runs(panel, runs, [name], yscale if name in LOG_VARIABLES else None)
+        if name not in ("alignment", *BUILT_IN_OBSERVERS):
+            log_scale_if_wide(panel, "y", runs[0][name].values)
+    low, high = panel.get_ylim()
+    if panel.get_yscale() == "log" and high < 100 * low:  # matplotlib would label more ticks than a short panel holds
+        panel.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
 
 
 def _matching_part(over: xr.Dataset, point: Point) -> xr.Dataset:
@@ -201,16 +266,17 @@ def _positions(result: xr.Dataset, in_time: bool) -> tuple[_Positions, float]:
     return result["step"].values * unit, unit
 
 
-def _draw_pale(column: Sequence[Axes], second: xr.Dataset, run_settings: Point, in_time: bool) -> None:
+def _draw_pale(column: Mapping[str, Axes], second: xr.Dataset, run_settings: Point, in_time: bool) -> None:
     """Draw the second result, and name it in the legend by what sets it apart from the run."""
     x, _ = _positions(second, in_time)
-    draw_coefficients(column[0], x, second, _TOP_PANEL, pale=True)
-    for panel, name in zip(column[1:], _LOWER_PANELS, strict=False):
-        draw_line(panel, x, seed_median(second[name]), {"color": foreground()} | PALE)
+    draw_coefficients(column["a"], x, second, _TOP_PANEL, pale=True)
+    for name, panel in column.items():
+        if name != "a" and name in second:
+            draw_line(panel, x, seed_median(second[name]), {"color": foreground()} | PALE)
     settings = fixed_settings(second)
     differing = [name for name in ("algorithm", "engine") if settings.get(name) not in (None, run_settings.get(name))]
     label = describe(subset(settings, differing[0])) if differing else "the second result"
-    column[0].plot([], [], color=foreground(), label=label, **PALE)
+    column["a"].plot([], [], color=foreground(), label=label, **PALE)
 
 
 def _shade_stages(column: Sequence[Axes], run: xr.Dataset, x: _Positions, unit: float) -> None:

@@ -1,0 +1,129 @@
+"""An oscillation is drawn as a band, also where `every` has skipped it."""
+
+import functools
+
+import numpy as np
+import pytest
+import xarray as xr
+from artists import bands, legend
+from helpers import HeavyBall
+from oracles import exact_specgd
+
+import manifold_dyn as md
+from manifold_dyn.plot import _skipped_steps
+
+RUN = {"d": 300, "lam": 10, "eta": 0.03, "steps": 1000}
+STEPS = np.arange(2001)
+
+
+@functools.cache
+def last_two_losses(d, lam, eta, steps):
+    """Return them in ascending order, from SpecGD's recursion in rational arithmetic."""
+    a, b, c = exact_specgd(d, lam, eta, np.sqrt(0.01 / (d + lam)), steps)[:, -2:]
+    spike = (1 + lam) * b
+    return sorted(2 * ((a - 1) ** 2 + spike**2 + (d - 2) * c**2) + (a - 1 + spike + (d - 2) * c) ** 2)
+
+
+def band_range(axes, start, stop):
+    """Return the least and the greatest value on the outline of a panel's only band, between two steps."""
+    (band,) = bands(axes)
+    x, y = np.vstack([path.vertices for path in band.get_paths()]).T
+    inside = y[(start <= x) & (x <= stop)]
+    return inside.min(), inside.max()
+
+
+def curve(values, name="x", **options):
+    return md.plot.curves(xr.DataArray(values, {"step": np.arange(len(values))}, name=name), **options).axes[0]
+
+
+@pytest.mark.parametrize("every", [1, 2, 100])
+def test_period_2_is_a_translucent_band_whatever_is_recorded(every):
+    figure = md.plot.trajectory(md.simulate("specgd", **RUN, every=every))
+    top, _, loss = figure.axes
+    np.testing.assert_allclose(band_range(loss, 100, 900), last_two_losses(**RUN))
+    assert np.isnan(loss.lines[0].get_ydata()[100:900]).all() and loss.get_xlabel() == "step k"
+    assert all(band.get_alpha() < 0.3 for band in bands(top))
+    assert {"signal a", "spike b", "bulk c", "mass r", "oscillation"} <= legend(figure)
+    # Here b equals c, and must show through it.
+    b, c = ([line for line in top.lines[4:] if line.get_color() == top.lines[i].get_color()] for i in (1, 2))
+    assert [line.get_linestyle() for line in (*b, *c)] == ["-", "-", "--", "--"]
+
+
+@pytest.mark.parametrize("count", [2001, 99_999])
+@pytest.mark.parametrize("cycle", [[1, 3], [1, 3, 2, 2.5], [1, 1.5, 2, 2.5, 3, 2, 1.2]])
+def test_the_edges_pass_through_the_extremes_of_any_period(cycle, count):
+    _, low, high = curve(np.resize(cycle, count)).lines
+    for edge, expected in ((low, 1), (high, 3)):
+        x, y = edge.get_data()
+        np.testing.assert_allclose(y[(0.1 * count < x) & (x < 0.9 * count)], expected)
+        assert len(x) < 1000
+
+
+def test_the_edges_follow_a_trend():
+    _, low, high = curve(STEPS / 200 + (-1.0) ** STEPS).lines
+    for edge, offset in ((low, -1), (high, 1)):
+        x, y = edge.get_xydata()[20:-20].T
+        np.testing.assert_allclose(y, x / 200 + offset)
+
+
+def test_chaos_fills_its_band_and_zeros_run_off_a_log_axis():
+    values = [0.3]
+    for _ in STEPS[1:]:
+        values.append(4 * values[-1] * (1 - values[-1]))
+    low, high = band_range(curve(values), 100, 1900)
+    assert low < 0.01 and high > 0.99
+    axes = curve(np.resize([0, 1e-3, 1], 2001), "loss")
+    assert axes.get_yscale() == "log" and band_range(axes, 100, 1900) == (0, pytest.approx(1))
+    assert axes.figure._repr_png_()
+
+
+@pytest.mark.parametrize(
+    "values", [np.sin(STEPS / 50), np.exp(-STEPS / 300) + 1e-6 * (-1.0) ** STEPS, STEPS == 700, STEPS[:30] % 2]
+)
+def test_what_can_be_followed_stays_a_line(values):
+    axes = curve(values.astype(float))
+    assert not bands(axes)
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), values)
+
+
+def test_a_smooth_run_keeps_its_records_and_needs_no_note():
+    run = md.simulate("gd", **RUN | {"eta": 1e-3}, every=100)
+    loss = md.plot.trajectory(run).axes[2]
+    np.testing.assert_array_equal(loss.lines[0].get_ydata(), run.loss)
+    assert loss.get_xlabel() == "step k"
+
+
+def test_each_column_and_a_selection_of_steps_is_filled_in():
+    runs = md.sweep("specgd", **RUN | {"eta": [0.04, 0.03]}, every=100).sel(step=slice(200, 800))
+    for axes, eta in zip(md.plot.trajectory(runs).axes[4:], (0.04, 0.03), strict=True):
+        np.testing.assert_allclose(band_range(axes, 300, 700), last_two_losses(**RUN | {"eta": eta}))
+        assert axes.lines[0].get_xdata()[[0, -1]].tolist() == [200, 800]
+
+
+def test_other_values_than_the_stored_ones_are_never_drawn():
+    run = md.simulate("specgd", **RUN, every=100)
+    loss = md.plot.trajectory(run.assign(loss=1.001 * run.loss)).axes[2]
+    assert not bands(loss) and "only every 100th step is shown" in loss.get_xlabel()
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "changes", "note"),
+    [
+        (HeavyBall(), {"eta": 1e-3, "every": 2}, "every 2nd"),
+        ("specgd", {"steps": 2e6, "every": 2e5}, "every 200,000th"),
+        ("gd", {"d": 4, "eta": 1e-3, "engine": "ambient", "every": 13}, "every 13th"),
+    ],
+)
+def test_a_run_that_is_not_computed_again_says_what_it_skips(algorithm, changes, note, monkeypatch):
+    run = md.sweep(algorithm, **RUN | changes)
+    monkeypatch.setattr(_skipped_steps, "sweep", None)
+    assert md.plot.trajectory(run).axes[2].get_xlabel() == f"step k\n(only {note} step is shown)"
+
+
+def test_a_tail_stands_in_for_the_skipped_steps(monkeypatch):
+    monkeypatch.setattr(_skipped_steps, "_MAX_RECORDS", 0)
+    run = md.sweep("specgd", **RUN, every=100, tail=50)
+    figure = md.plot.trajectory(run)
+    np.testing.assert_allclose(band_range(figure.axes[2], 951, 951), last_two_losses(**RUN))
+    assert "range over the last 50 steps" in legend(figure)
+    assert not bands(md.plot.trajectory(run.sel(step=slice(0, 500))).axes[2])

@@ -1,0 +1,15 @@
+"""This module reads the artists of a figure, for the tests of the plots."""
+
+from matplotlib.collections import PolyCollection, QuadMesh
+
+
+def legend(figure):
+    return {text.get_text() for text in figure.legends[0].texts}
+
+
+def mesh(axes):
+    return next(artist for artist in axes.collections if isinstance(artist, QuadMesh))
+
+
+def bands(axes):
+    return [artist for artist in axes.collections if isinstance(artist, PolyCollection)]
