@@ -142,3 +142,13 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Lists the figures that the command line draws, and saves none."""
+    from manifold_dyn._cli import pictures
+
+    figures = []
+    monkeypatch.setattr(pictures, "write_picture", lambda figure, *_: figures.append(figure))
+    return figures

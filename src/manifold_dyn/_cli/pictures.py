@@ -33,16 +33,18 @@ def write_picture(figure: "Figure", path: Path, overwrite: bool) -> None:
 
 def draw(
     result: "xr.Dataset",
-    variable: str | None = None,
+    variables: Sequence[str] = (),
     x: str | None = None,
     y: str | None = None,
     over: "xr.Dataset | None" = None,
     **options: Any,
 ) -> "Figure":
-    """Draw the picture that suits a result and the flags. `options` may hold `cmap`, `xscale` and `yscale`."""
+    """Draw the picture that suits a result and the flags. `options` go to the function that draws it."""
     from .. import plot
     from .._analysis.agreement import has_both_engines
+    from ..plot._data import as_dataset
 
+    variable = variables[0] if variables else None
     if x in result.data_vars and y in result.data_vars:
         return plot.phase(result, str(x), str(y), **options)
     if "best" in result.attrs and over is None and not (variable or y):
@@ -52,16 +54,16 @@ def draw(
     if not variable and not {"alignment", "loss"} <= set(result):  # the default pictures need both
         variable = "alignment" if "alignment" in result else str(next(iter(result), "alignment"))
     name = variable or "alignment"
+    is_single = len(variables) < 2  # the picture of a cross-check has room for one variable
     if "engine" in result.dims and over is None:
-        if "fate_differs" in result and variable not in _PREDICTIONS:  # the cross-check of a grid
+        if "fate_differs" in result and is_single and variable not in _PREDICTIONS:  # the cross-check of a grid
             return plot.crosscheck(result, name, x=x, y=y, **options)
         if "error" in result and result["error"].ndim and not (variable or x or y):  # that of one run
             return plot.crosscheck(result, **options)
     if over is not None and (variable or x or y):
         raise BadValue("--over draws a whole trajectory, so it cannot go with --variable, --x or --y")
-    values = result.get(name, result.get("alignment"))
-    if values is None:
-        raise BadValue(f"the result has no variable {variable!r}; it has {', '.join(map(str, result))}")
+    drawn, _ = as_dataset(result, variables or [name])
+    values = min((drawn[each] for each in variables or [name]), key=lambda array: array.ndim)  # some lack a history
     sizes = {str(dim): size for dim, size in values.sizes.items() if size > 1 or result.attrs.get("kind") == "run"}
     numeric = [dim for dim in sizes if dim in result.coords and result[dim].dtype.kind in "fiu"]
     kind = "trajectory"
@@ -72,11 +74,11 @@ def draw(
             raise BadValue("--cmap does not apply to a trajectory")
         return plot.trajectory(result, over=over, **options)
     if kind == "curves":
-        return plot.curves(result, variable or ("loss", "alignment"), x=x, **options)
+        return plot.curves(result, variables or variable or ("loss", "alignment"), x=x, **options)
     shows_final_values = not {x, y} & {"step", "time"} and variable not in _PREDICTIONS
-    if shows_final_values and has_both_engines(result):
+    if shows_final_values and is_single and has_both_engines(result):
         return plot.crosscheck(result, name, x=x, y=y, **options)
-    return plot.heatmap(result, name, x=x, y=y, **options)
+    return plot.heatmap(result, variables or name, x=x, y=y, **options)
 
 
 def _choose_picture(

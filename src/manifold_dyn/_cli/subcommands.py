@@ -244,45 +244,60 @@ def doctor(as_json: bool, dtype: str | None, quiet: bool) -> int:
 @click.command()
 @_result_argument
 @click.option("-o", "--output", required=True, metavar="FILE", help="The picture: .png, .pdf, .svg, .eps or .jpg.")
-@click.option("--variable", metavar="NAME", help="Such as loss or t2. [default: alignment]")
+@click.option(
+    "--variable", multiple=True, metavar="NAME", help="Such as loss or t2, or several with commas. [default: alignment]"
+)
 @click.option("--x", metavar="AXIS", help="The horizontal axis. With a variable here and in --y, a phase portrait.")
 @click.option("--y", metavar="AXIS", help="The vertical axis of a heatmap.")
 @click.option("--cmap", metavar="NAME", help="One of matplotlib's colour maps.")
 @click.option("--xscale", metavar="SCALE", help="linear, log or symlog. [default: by the values]")
 @click.option("--yscale", metavar="SCALE", help="The same.")
 @click.option(
-    "--select", multiple=True, metavar="AXIS=VALUE", help="Keep the nearest value of an axis; may be repeated."
+    "--select",
+    multiple=True,
+    metavar="AXIS=VALUES",
+    help="Keep the nearest value of an axis, a list such as 1,10, or a range LOW:HIGH; may be repeated.",
 )
 @click.option("--over", metavar="RESULT", help="Lay the run over this one, such as its flow.")
+@click.option("--title", metavar="TEXT", help="In the place of the settings.")
+@click.option("--no-title", is_flag=True, help="Leave the title out.")
+@click.option("--no-legend", is_flag=True, help="Leave the legend out.")
 @flags("overwrite")
 def plot(
-    path: str, output: str, select: tuple[str, ...], over: str | None, overwrite: bool, **flag_values: str | None
+    path: str,
+    output: str,
+    variable: tuple[str, ...],
+    select: tuple[str, ...],
+    over: str | None,
+    no_title: bool,
+    no_legend: bool,
+    overwrite: bool,
+    **flag_values: str | None,
 ) -> None:
-    """Draw a stored result, finished or not."""
+    """Draw a stored result, finished or not.
+
+    If --select leaves one cell of a sweep, its trajectory is drawn. A sweep that kept only final values computes that
+    run again.
+    """
     picture = pictures.check_picture(output, overwrite)
+    options: dict[str, Any] = {name: value for name, value in flag_values.items() if value is not None}
+    if no_title and options.setdefault("title", False) is not False:
+        raise BadValue("--title and --no-title cannot go together")
     from .._api.results import as_result
+    from . import selection
 
     result = as_result("RESULT", path)
+    variables = [name for text in variable for name in selection.split_list(text, list(map(str, result)))]
     for text in select:
-        result = _select(result, text)
+        result = selection.select(result, text)
     second = None if over is None else as_result("--over", over)
-    given = {name: value for name, value in flag_values.items() if value is not None}
-    pictures.write_picture(pictures.draw(result, over=second, **given), picture, overwrite)
+    if selection.lacks_trajectory(result, variables):
+        process.cache_compilations()
+        result = selection.with_trajectory(result)
+    pictures.write_picture(
+        pictures.draw(result, variables, over=second, legend=not no_legend, **options), picture, overwrite
+    )
     click.echo(f"wrote {output}")
-
-
-def _select(result: "xr.Dataset", text: str) -> "xr.Dataset":
-    """Apply one --select AXIS=VALUE. On a numeric axis, it takes the nearest value."""
-    name, _, value = (part.strip() for part in text.partition("="))
-    if name not in result.indexes:
-        axes = ", ".join(map(str, result.indexes))
-        raise BadValue(f"--select {text!r} must be AXIS=VALUE, with one of the axes {axes}")
-    try:
-        if result[name].dtype.kind in "fiu":
-            return result.isel({name: abs(result[name] - float(value)).argmin(name).item()})
-        return result.sel({name: value})
-    except (KeyError, ValueError):
-        raise BadValue(f"--select {text!r}: {value!r} is not a value of {name}") from None
 
 
 @click.command()

@@ -1,0 +1,99 @@
+"""Picks the part of a result that `plot --select` names, and computes the trajectory of a cell that has none."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import manifold_dyn as md
+
+from .._config.code_record import OPTIMIZERS, SCHEDULES
+from .._engines.view import BUILT_IN_OBSERVERS
+from .._errors import BadType, BadValue
+from .._results.metadata import spec_of
+from .._status import SAMPLED_OBSERVABLES, Status, last_record
+from ..plot._data import RECORD_DIMS, numeric_dims
+from ..plot._skipped_steps import agree, history_keywords
+
+_END_SLACK = 1e-6  # relative; an axis holds 0.01 as 0.010000000000000004, or rounded to float32
+_MAX_RECORDS = 1_000_000
+_FLOW_RECORDS = 401
+
+
+def split_list(text: str, known: Collection[str]) -> list[str]:
+    """Split a list at its commas, unless the whole text is a known name."""
+    return [text] if text in known else [entry.strip() for entry in text.split(",")]
+
+
+def select(result: xr.Dataset, text: str) -> xr.Dataset:
+    """Apply one --select. It is AXIS=VALUE, AXIS=VALUE,VALUE or AXIS=LOW:HIGH; a number stands for the nearest."""
+    name, _, wanted = (part.strip() for part in text.partition("="))
+    if name not in result.indexes:
+        axes = ", ".join(map(str, result.indexes))
+        raise BadValue(f"--select {text!r} must be AXIS=VALUE, with one of the axes {axes}")
+    values = result[name].values
+    is_numeric = values.dtype.kind in "fiu"
+    if is_numeric and ":" in wanted:
+        return result.isel({name: _within(values, wanted, text)})
+    labels = [] if is_numeric else list(map(str, values))
+    indices = []
+    for entry in split_list(wanted, labels):
+        try:
+            indices.append(_nearest(values, float(entry)) if is_numeric else labels.index(entry))
+        except ValueError:
+            raise BadValue(f"--select {text!r}: {entry!r} is not a value of {name}") from None
+    return result.isel({name: indices[0] if len(set(indices)) == 1 else list(dict.fromkeys(indices))})
+
+
+def _nearest(values: np.ndarray, number: float) -> int:
+    if not math.isfinite(number):
+        raise BadValue(f"{number} is not finite")
+    return int(abs(values - number).argmin())
+
+
+def _within(values: np.ndarray, wanted: str, text: str) -> int | list[int]:
+    """Return the indices of the values from LOW to HIGH, either of which may be left out."""
+    try:
+        start, end = (part.strip() for part in wanted.split(":"))
+        low, high = float(start or "-inf"), float(end or "inf")
+    except ValueError:
+        raise BadValue(f"--select {text!r} is not a range; write LOW:HIGH, LOW: or :HIGH") from None
+    slack = _END_SLACK * abs(values) if values.dtype.kind == "f" else 0
+    indices = np.flatnonzero((low <= values + slack) & (values - slack <= high)).tolist()
+    if not indices:
+        raise BadValue(f"--select {text!r} leaves nothing: the axis runs from {values.min():g} to {values.max():g}")
+    return indices[0] if len(indices) == 1 else indices
+
+
+def lacks_trajectory(result: xr.Dataset, variables: Sequence[str]) -> bool:
+    """Return whether a result has only the final values of one cell, or of one for each algorithm or the like."""
+    is_grid = result.attrs.get("kind") in ("sweep", "crosscheck") and "status" in result
+    has_histories = all(name in (*SAMPLED_OBSERVABLES, *BUILT_IN_OBSERVERS) and name in result for name in variables)
+    return (
+        is_grid and has_histories and not numeric_dims(result["status"]) and not set(RECORD_DIMS) & set(result.coords)
+    )
+
+
+def with_trajectory(cell: xr.Dataset) -> xr.Dataset:
+    """Compute a cell of a sweep again with its history, and warn if it then ends otherwise."""
+    refusal = "this cell has only its final values, and cannot be computed again"
+    if any(kind in (OPTIMIZERS, SCHEDULES) for kind, _ in spec_of(cell).code_in_use):
+        raise BadValue(f"{refusal}, since it ran your own code; sweep with every=n to keep the histories")
+    try:
+        keywords: dict[str, Any] = history_keywords(cell) | {"stages": True}
+        if "engine" in cell.coords:  # a cross-check records none
+            keywords["engine"] = cell["engine"].values.tolist()
+        if "times" in keywords:
+            keywords["times"] = np.linspace(0, keywords["times"], _FLOW_RECORDS)
+        else:
+            steps = int(np.max(cell.coords.get("steps", cell.attrs.get("steps", 0))))
+            keywords["every"] = math.ceil(steps / _MAX_RECORDS) | 1  # an odd number shows both phases of period 2
+        run = md.sweep(**keywords)
+    except (BadValue, BadType) as error:
+        raise BadValue(f"{refusal}: {error}") from None
+    if (cell["status"] != int(Status.PENDING)).all() and not agree(cell, last_record(run)):
+        click.echo("warning: computed again, this run ends with other values than the stored ones", err=True)
+    return run
