@@ -35,7 +35,8 @@ ARM_TESTS := tests/execution/test_processors.py tests/execution/test_backends.py
 heatmap: $(USER_SETUP)
 	mkdir -p out
 	$(BIN)/manifold-dyn sweep gd specgd --d 300 --lam log:1:300:256 --eta log:1e-4:0.1:256 --steps 1000 \
-		$(HEATMAP_PRECISION) $(HEATMAP_DEVICE) -o out/heatmap.zarr --plot out/heatmap.png --overwrite
+		$(HEATMAP_PRECISION) $(HEATMAP_DEVICE) -o out/heatmap.zarr --overwrite
+	$(BIN)/manifold-dyn plot out/heatmap.zarr --variable alignment,loss -o out/heatmap.png --overwrite
 
 # Compiled kernels are kept from one check to the next. `make test` compiles all of its own afresh.
 check: lint

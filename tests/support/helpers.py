@@ -61,9 +61,10 @@ def planned(algorithm, machine=None, stages=False, every=None, **settings):
     return Plan(parse_sweep(algorithm, settings, stages=stages, every=every, grid=True), machine=machine)
 
 
-def heatmap_arguments(extras):
-    """Return the arguments that the Makefile gives to manifold-dyn."""
+def heatmap_arguments(extras, command="sweep"):
+    """Return the arguments that the Makefile gives to manifold-dyn, for one of its commands."""
     alone = {name: value for name, value in os.environ.items() if name != "MAKEFLAGS"}
     make = ["make", "--dry-run", "--no-print-directory", "heatmap", f"EXTRAS={extras}"]
     printed = subprocess.run(make, cwd=ROOT, env=alone, check=True, capture_output=True, text=True).stdout
-    return printed.partition("/manifold-dyn ")[2].replace("\\\n", "")
+    lines = (line.partition("/manifold-dyn ")[2] for line in printed.replace("\\\n", "").splitlines())
+    return next(line for line in lines if line.startswith(command))
