@@ -141,6 +141,7 @@ class CompoundField(NamedTuple):
     entries: NumberField | None = None  # the range of its numbers, if the command line is to read it as numbers
     parser: Callable[[object], object] | None = None  # None hands the value on as it is
     by_name: bool = False  # the value is a dict
+    is_list: bool = False  # the value is a list of names, to which a repeated flag adds
     default: None = None
     required: bool = False
 

@@ -172,8 +172,47 @@ def test_another_function_under_the_same_name_is_noticed(tmp_path):
         with pytest.raises(ValueError, match="observe is not the same: 'top' computes something else"):
             attempt()
     earlier.attrs["jax_version"] = "0.1"  # whose traces cannot be compared
-    with pytest.warns(RuntimeWarning, match="nothing shows that observe 'top' is the function"):
+    with pytest.warns(RuntimeWarning, match="nothing shows that observe 'top' is the same function"):
         md.sweep(**GRID, observe=other, reuse=earlier)
+
+
+def test_functions_that_differ_only_on_a_large_matrix_are_told_apart():
+    def head(rows):
+        return {"head": lambda state: jnp.sum(state.weights[0][:rows] ** 2)}
+
+    full = GRID | {"d": 20, "engine": "ambient"}
+    earlier = md.sweep(**full, observe=head(8))
+    assert md.sweep(**full, observe=head(8), reuse=earlier).reused_cells == 2
+    with pytest.raises(ValueError, match="observe is not the same"):
+        md.sweep(**full, observe=head(12), reuse=earlier)
+
+
+def test_a_function_for_one_size_is_known_at_that_size_and_doubted_at_another():
+    def sweep(lam, d, row):
+        observe = {"row": lambda state: jnp.sum((np.eye(d)[row] @ state.weights[0]) ** 2)}
+        return md.sweep(**RUN | {"d": d, "lam": [lam]}, engine="ambient", observe=observe)
+
+    first = sweep(1, 9, row=0)
+    assert md.combine([first, sweep(2, 9, row=0)]).sizes["lam"] == 2
+    with pytest.raises(ValueError, match="observe is not the same"):
+        md.combine([first, sweep(2, 9, row=1)])
+    with pytest.warns(RuntimeWarning, match="nothing shows that 'row' is the same code"):
+        md.combine([first, sweep(1, 10, row=0)])
+
+
+def test_the_order_of_the_names_does_not_matter(cli):
+    first = md.sweep(**GRID, observe=["nuclear_rank", "gradient_norm"])
+    command = (
+        "sweep gd --d 9 --lam 3,4 --eta 0.011 --steps 25 --observe gradient_norm --observe nuclear_rank -o more.nc"
+    )
+    assert cli(command)[0] == 0
+    assert md.combine([first, "more.nc"]).nuclear_rank.notnull().sum() == 4
+
+
+def test_no_file_of_settings_is_printed_for_a_function(cli):
+    md.sweep(**GRID, observe=[top], output="grid.nc")
+    status, _, error = cli("config grid.nc")
+    assert status == 2 and "cannot be reproduced from a file" in error
 
 
 def test_a_target_is_not_reused_as_the_observable_of_its_name():
@@ -195,7 +234,7 @@ def test_a_target_is_not_reused_as_the_observable_of_its_name():
         ({"observe": {"=1+1": top}}, "must start with a letter"),
         ({"observe": {"size": "gradient_norm"}}, "cannot be renamed"),
         ({"observe": [top], "targets": {"top": "a > 1"}}, "'top' already means something else"),
-        ({"targets": {"flat": "gradient_norm < 1"}}, "gradient_norm"),
+        ({"targets": {"flat": "gradient_norm < 1"}}, "reads gradient_norm, .* add it to observe"),
         ({"observe": {"x": lambda state: float(top(state))}}, "observe 'x' cannot be traced"),
         ({"observe": {"x": lambda state: state.singular_values(state.weights, 2)}}, "must give one real number"),
         ({"observe": {"x": lambda state: state.singular_values(state.weights, 0)}}, "integer from 1"),

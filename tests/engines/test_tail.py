@@ -164,7 +164,7 @@ def test_a_continued_run_takes_a_tail_within_its_new_steps():
     saved = md.simulate(**MUON, steps=60, tail=50, keep_state=True)
     expected = from_history(md.simulate(**MUON, steps=100), 40)
     xr.testing.assert_allclose(md.simulate(after=saved, steps=40, tail=40)[VARIABLES], expected, rtol=1e-12)
-    with pytest.raises(ValueError, match="tail=50 is longer than the 40 further steps"):
+    with pytest.raises(ValueError, match="tail=50, as in the saved run, is longer than the 40 further steps"):
         md.simulate(after=saved, steps=40)
 
 
@@ -178,9 +178,18 @@ def test_reuse_takes_cells_only_with_the_tail_that_is_asked_for():
         md.sweep(**settings, tail=10, reuse=md.sweep(**settings))
 
 
+def test_reuse_does_not_take_our_tail_for_an_axis_of_that_name():
+    settings = ALTERNATING | {"lam": [1, 10], "steps": 100, "eta": "0.1/tail"}
+    earlier = md.sweep(**settings, tail=10)
+    with pytest.raises(ValueError, match="tail is our setting in only one"):
+        md.sweep(**settings, axes={"tail": [20, 50]}, reuse=earlier)
+
+
 def test_best_knows_which_way_each_statistic_is_better():
     grid = md.sweep(**ALTERNATING | {"eta": [1e-5, 3e-3, 0.03]}, steps=1000, tail=10)
     assert [md.best(grid, name).eta for name in ("loss_max", "alignment_min", "a_mean")] == [3e-3] * 3
+    with pytest.raises(ValueError, match="no variable 'loss_max'; compute it with tail="):
+        md.best(grid[["loss", "status"]], "loss_max")
 
 
 def test_a_call_without_a_tail_leaves_its_names_to_the_user():

@@ -125,7 +125,7 @@ def _differing_settings(specs: list[RunSpec]) -> set[str]:
 def _warn_of_unverified_code(first: RunSpec, second: RunSpec) -> None:
     for key, record in second.code_in_use.items():
         other = first.code_in_use.get(key)
-        if other is None or key[1] not in (*second.labels("algorithm"), *second.labels("schedule")):
+        if other is None or key[1] not in (*second.labels("algorithm"), *second.labels("schedule"), *second.observed):
             continue
         if not (record.has_same_digest(other) or record.compare_fingerprints(other)):
             message = f"nothing shows that {key[1]!r} is the same code in each sweep; it is combined as one"

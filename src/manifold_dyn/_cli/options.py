@@ -98,7 +98,13 @@ def _flag(name: str) -> Decorator:
             metavar=field.metavar,
             help=f"{field.description} May be repeated.",
         )
+    if field.is_list:
+        return click.option(*spellings, multiple=True, callback=_joined, metavar=field.metavar, help=field.description)
     return click.option(*spellings, metavar=field.metavar, help=field.description)
+
+
+def _joined(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> str | None:
+    return ",".join(texts) if texts else None
 
 
 def read_settings(arguments: Iterable[str], flag_values: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import click
 
 import manifold_dyn as md
 
+from .._config.code_record import OBSERVERS, OPTIMIZERS, SCHEDULES
 from .._errors import BadValue
 from .._execution.launchers import given_rank
 from .._files.atomic import staged
@@ -359,7 +360,7 @@ def config(path: str) -> None:
 
     result = open_result(result_path("RESULT", path))
     kind = result.attrs.get("kind")
-    has_users_code = "optimizers" in result.attrs or "schedules" in result.attrs
+    has_users_code = any(name in result.attrs for name in (OPTIMIZERS, SCHEDULES, OBSERVERS))
     if kind not in ("run", "sweep", "crosscheck") or has_users_code:
         raise BadValue(f"{path} cannot be reproduced from a file; in Python, md.settings_of gives its keywords")
     click.echo(f"# manifold-dyn {kind} --config THIS_FILE\n{config_text(md.settings_of(result))}", nl=False)

@@ -62,7 +62,8 @@ def _describe_tail(run: xr.Dataset) -> str:
     rhythm = "no period" if math.isnan(period) else "at rest" if period == 1 else f"period {period:.0f}"
     kinds = ("min", "mean", "max")
     rows = [[name, *(f"{run[f'{name}_{kind}'].item():.6g}" for kind in kinds)] for name in TAIL_OBSERVABLES]
-    return f"over the last {run.attrs['tail']:,} steps: {rhythm}\n{_table([['', *kinds], *rows])}"
+    span = "step" if run.attrs["tail"] == 1 else f"{run.attrs['tail']:,} steps"
+    return f"over the last {span}: {rhythm}\n{_table([['', *kinds], *rows])}"
 
 
 def _describe_target(run: xr.Dataset, name: str, dim: str) -> str:

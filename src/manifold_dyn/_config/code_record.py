@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 # The attributes with the digests of a user's code: algorithms, schedules, and what replaces a built-in by name.
 OPTIMIZERS, SCHEDULES, REPLACEMENTS = "optimizers", "schedules", "tabled"
 # No setting of a user's can have a name with a hyphen.
-OBSERVERS = "observe-code"  # has the digests of the functions in `observe`
+OBSERVERS = "observe-code"  # has the fingerprints of the functions in `observe`
 USER_CODE = "user-code"  # has the rest of each record
 CODE_ATTRS = OPTIMIZERS, REPLACEMENTS, SCHEDULES, OBSERVERS, USER_CODE
 COVARIANCE_KEY = REPLACEMENTS, "the covariance"
@@ -22,8 +22,9 @@ class CodeRecord(NamedTuple):
     """What a result keeps of an algorithm, a schedule or an observer of the user's, whose code it cannot store.
 
     Attributes:
-        digest: a hash of all that this very call traced, at its sizes and settings. None if it calls out of JAX.
-        fingerprints: a hash for each form of the code ("rule", "optimizer", "function"), traced at standard sizes and
+        digest: a hash of all that this very call traced, at its sizes and settings. None if it calls out of JAX,
+            and for an observer, whose fingerprints include the call's sizes.
+        fingerprints: a hash for each form of the code ("rule", "optimizer", "schedule"), traced at standard sizes and
             settings, so that different calls can be compared. If it needs its own sizes, the key names them too.
         defaults: the algorithm's settings, with the values that they have without a keyword. None if not recorded.
     """
@@ -58,12 +59,12 @@ def decode_code(attrs: Mapping[Any, Any]) -> dict[tuple[str, str], CodeRecord]:
         return json.loads(text) if isinstance(text, str) else {}  # a number is a user's setting of that name
 
     details = decoded(USER_CODE)
-    code = {}
-    for attribute in (OPTIMIZERS, REPLACEMENTS, SCHEDULES, OBSERVERS):
+    code = {(OBSERVERS, name): CodeRecord(None, fingerprints) for name, fingerprints in decoded(OBSERVERS).items()}
+    for attribute in (OPTIMIZERS, REPLACEMENTS, SCHEDULES):
         for label, text in decoded(attribute).items():
             digest = None if text == _NO_DIGEST else text
-            if attribute in (SCHEDULES, OBSERVERS):  # their digests depend on no size
-                code[attribute, label] = CodeRecord(digest, {"function": digest})
+            if attribute == SCHEDULES:  # the trace of a schedule depends on no size
+                code[attribute, label] = CodeRecord(digest, {"schedule": digest})
             else:
                 more = details.get(label, {})
                 code[attribute, label] = CodeRecord(digest, more.get("fingerprints", {}), more.get("defaults"))
@@ -73,7 +74,8 @@ def decode_code(attrs: Mapping[Any, Any]) -> dict[tuple[str, str], CodeRecord]:
 def encode_code(code: Mapping[tuple[str, str], CodeRecord]) -> dict[str, str]:
     attrs: dict[str, dict[str, object]] = {}
     for (attribute, label), record in code.items():
-        attrs.setdefault(attribute, {})[label] = record.digest or _NO_DIGEST
+        entry = dict(record.fingerprints) if attribute == OBSERVERS else record.digest or _NO_DIGEST
+        attrs.setdefault(attribute, {})[label] = entry
         if record.defaults is not None:
             details = {"defaults": dict(record.defaults), "fingerprints": dict(record.fingerprints)}
             attrs.setdefault(USER_CODE, {})[label] = details

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from .._engines.view import BUILT_IN_OBSERVERS
 from .._errors import BadType, BadValue, unknown
 from .._formula import COMPARISONS, FUNCTIONS, WORDS, Node, Tree, evaluate, meaning_of, names_in, parse, renamed
 from .._model.events import FIRST, NO_EVENTS, Events, Target, level_name
@@ -109,6 +110,8 @@ class DerivedParams:
             name = meaning_of(word, known)
             if name.lower() in self._unreadable and name not in also:
                 raise BadValue(f"{what} cannot read {name}: {self._unreadable[name.lower()]}")
+            if name not in known and also and name in BUILT_IN_OBSERVERS:
+                raise BadValue(f"{what} reads {name}, which is recorded only on request; add it to observe")
             if name not in known:
                 raise BadValue(
                     f"{what} has an {unknown('name', word, (x for x in known if x not in self._unreadable))}"

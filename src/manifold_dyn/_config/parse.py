@@ -144,7 +144,7 @@ def _parse_setting(parsed: _Parsed, name: str, given: Any) -> None:
             value, parsed.user_schedules = read_schedules(given)
         elif owner is fields_of(Observing)["observe"]:  # and so may this
             parsed.observers = read_observers(given, [*parsed.taken_names, *parsed.user_axes, *OUTPUTS, BEYOND_EDGE])
-            value = tuple(parsed.observers)
+            value = tuple(sorted(parsed.observers))  # so that their order does not tell two sweeps apart
         else:
             value = owner.parse(name, given)
         if isinstance(value, np.ndarray):

@@ -365,7 +365,9 @@ class Observing(Settings):
     """The further quantities to record. An experiment has this group only if `observe` is given."""
 
     observe: tuple[str, ...] = compound(
-        CompoundField("Record gradient_norm or nuclear_rank too; in Python, also functions of your own.", "NAME,...")
+        CompoundField(
+            "Record gradient_norm or nuclear_rank too; in Python, also functions of your own.", "NAME,...", is_list=True
+        )
     )
     functions: tuple[tuple[str, ObserverFunction], ...] = ()  # the user's, with their names
 

@@ -193,7 +193,7 @@ class Job:
         if position:
             yield [], position / self.save_at[-1]
 
-        def advance(backend: Backend, call: Call, outputs: Arrays) -> tuple[PyTree, list[str], Values]:
+        def advance(backend: Backend, carry: PyTree, call: Call, outputs: Arrays) -> tuple[PyTree, list[str], Values]:
             """Make a call, and write those of its records that have an array in `outputs`."""
             new_carry, values, event_times = backend.advance(lanes, params, shared, carry, call, outputs)
             written = [name for name in values if name in outputs]
@@ -208,11 +208,11 @@ class Job:
         for call in plan.calls(position, pause=tail_start):
             if tail_call is not None and call.save_at[0] == tail_start:
                 outputs = {name: into[name] for name in TAIL_VARIABLES}
-                carry, written, _ = advance(self.backends(plan.work.machine)[1], tail_call, outputs)
+                carry, written, _ = advance(self.backends(plan.work.machine)[1], carry, tail_call, outputs)
                 tail_call = None
                 yield written, 0
             outputs = {name: array[:, done : done + call.records] for name, array in records.items()}
-            carry, written, event_times = advance(backend, call, outputs)
+            carry, written, event_times = advance(backend, carry, call, outputs)
             done += call.records
             if done == len(self.save_at):
                 for name, value in event_times.items():

@@ -1,8 +1,9 @@
 """Traces and checks the functions of `observe` before anything is computed.
 
-`routing.py` calls `observers_for` once for each job. A result knows a user's function by its `fingerprint`.
+`routing.py` calls `observers_for` once for each job. A result knows a user's function by its `fingerprints`.
 """
 
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import jax
@@ -31,7 +32,7 @@ from .tracing import abstract_params, stand_in_system
 _TRIAL_PARAMS = RunParams(d=7.0, m=7.0, lam=1.3)
 _TRIAL_ROOTS = (0.83, 0.47, 0.29)
 _TRIAL_TOLERANCE = 1e-6
-_alike_on_both_engines: set[str] = set()  # the fingerprints of the functions that have passed
+_alike_on_both_engines: set[str] = set()  # the digests of the functions that have passed
 
 
 def observers_for(resolved: ResolvedSpec, size: Size | None) -> tuple[Observer, ...]:
@@ -47,18 +48,29 @@ def observers_for(resolved: ResolvedSpec, size: Size | None) -> tuple[Observer, 
     return tuple(cache[name, size, resolved.config] for name in observing.observe)
 
 
-def fingerprint(function: ObserverFunction) -> str | None:
-    """Return a digest of a function that is the same in every call, or None if there is none.
+def fingerprints(function: ObserverFunction, matrix_shapes: Iterable[tuple[int, int]]) -> dict[str, str]:
+    """Return digests of a function that other calls can be compared by. One that calls out of JAX has none.
 
-    Results store it, so what is traced here must not change.
+    There is one at a standard size. A function may read the entries of a full matrix, and two that differ only beyond
+    that size would then look alike, so there is one more for each shape of W in the call. Results store them, so what
+    is traced here must not change.
     """
-    with numerics("float64", host_machine()):
-        for on_engine in (_on_roots, _on_matrix):  # a function may be written for the full matrix alone
-            try:
-                return digest_of(jax.make_jaxpr(partial(on_engine, partial(_called, function)))(np.array(_TRIAL_ROOTS)))
-            except Exception:
-                continue
-    return None
+    digests = {"any size": _standard_digest(function)}
+    digests |= {f"{d} by {m}": _digest(partial(_on_stand_in, function, d, m)) for d, m in sorted(set(matrix_shapes))}
+    return {size: digest for size, digest in digests.items() if digest is not None}
+
+
+def _standard_digest(function: ObserverFunction) -> str | None:
+    # A function may be written for the full matrix alone.
+    return _digest(partial(_on_roots, function)) or _digest(partial(_on_matrix, function))
+
+
+def _digest(of_trial_roots: Callable[[Float[Array, " 3"]], Array]) -> str | None:
+    try:
+        with numerics("float64", host_machine()):
+            return digest_of(jax.make_jaxpr(of_trial_roots)(np.array(_TRIAL_ROOTS)))
+    except Exception:  # the user's code may raise anything at a size that it was not written for
+        return None
 
 
 def _built_in(name: str) -> Observer:
@@ -94,10 +106,6 @@ def _is_differentiated(name: str, experiment: Experiment) -> bool:
     return isinstance(experiment.clock, Times) and name in experiment.goals.targets.names_read
 
 
-def _called(function: ObserverFunction, view: StateView) -> Array:
-    return jnp.asarray(function(view))
-
-
 def _trace(function: ObserverFunction, resolved: ResolvedSpec, size: Size | None, differentiated: bool) -> ClosedJaxpr:
     """Trace a function on a view that has the shapes of the run's."""
     config, dtype = resolved.config, resolved.experiment.numerics.dtype
@@ -105,7 +113,7 @@ def _trace(function: ObserverFunction, resolved: ResolvedSpec, size: Size | None
 
     def observe(params: RunParams, x: Scalar) -> Array:
         system, weights = stand_in_system(size, config.roots, params, x)
-        return _called(function, StateView.of_system(system, weights, params, config))
+        return jnp.asarray(function(StateView.of_system(system, weights, params, config)))
 
     def with_rate(params: RunParams, x: Scalar) -> tuple[Array, Array]:
         return jax.jvp(partial(observe, params), (x,), (x,))
@@ -117,13 +125,13 @@ def _trace(function: ObserverFunction, resolved: ResolvedSpec, size: Size | None
 
 def _require_alike_on_both_engines(name: str, function: ObserverFunction) -> None:
     """Refuse a function that reads the entries of a reduced matrix as if they were those of the full one."""
-    known_as = fingerprint(function)
+    known_as = _standard_digest(function)
     if known_as in _alike_on_both_engines:
         return
     advice = "use the view's inner, norm, nuclear_norm, spectral_norm and singular_values, or engine='ambient'"
 
     def on_both(roots: Float[Array, " 3"]) -> tuple[Array, Array]:
-        return _on_roots(partial(_called, function), roots), _on_matrix(partial(_called, function), roots)
+        return _on_roots(function, roots), _on_matrix(function, roots)
 
     try:
         with numerics("float64", host_machine()):
@@ -152,6 +160,13 @@ def _on_matrix(function: ObserverFunction, roots: Float[Array, " 3"]) -> Array:
     w = roots[np.minimum(np.arange(d), 2), None] * start.haar(0, "lift", d, d)
     system = System((DenseBlock(place(params, SharedInputs(), d)),))
     return jnp.asarray(function(StateView.of_system(system, (w,), params, StaticConfig(d=d, m=d))))
+
+
+def _on_stand_in(function: ObserverFunction, d: int, m: int, roots: Float[Array, " 3"]) -> Array:
+    """Evaluate a function on a d×m matrix whose entries mean nothing, for the sake of its trace."""
+    params = _trial_params()
+    system, weights = stand_in_system(Size(rows=d, columns=m), 0, params, roots[0])
+    return jnp.asarray(function(StateView.of_system(system, weights, params, StaticConfig(d=d, m=m))))
 
 
 def _trial_params() -> RunParams:

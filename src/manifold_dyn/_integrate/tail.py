@@ -35,7 +35,7 @@ class Tail(Stepper[Problem]):
 
     @classmethod
     def of(cls, stepper: Stepper[Problem]) -> Self:
-        """Return the program that takes this one's carry."""
+        """Return the program with all the fields of a run's `Stepper`, so that it can take that one's carry."""
         return cls(**{field.name: getattr(stepper, field.name) for field in fields(stepper)})
 
     def event_times(self, carry: LoopCarry) -> Values:

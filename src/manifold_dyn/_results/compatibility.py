@@ -105,8 +105,8 @@ def warn_unless_same_code(stored: RunSpec, wanted: RunSpec, what: str) -> None:
 def _doubt_about_observers(stored: RunSpec, wanted: RunSpec) -> str | None:
     """Name a function of `observe` that is not shown to be the same. `RunSpec.diff` finds one that is shown not to."""
     for key, record in wanted.code.items():
-        if key[0] == OBSERVERS and not record.has_same_digest(stored.code.get(key)):
-            return f"nothing shows that observe {key[1]!r} is the function that began it"
+        if key[0] == OBSERVERS and not record.compare_fingerprints(stored.code.get(key, CodeRecord(None))):
+            return f"nothing shows that observe {key[1]!r} is the same function as before"
     return None
 
 

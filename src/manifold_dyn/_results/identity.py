@@ -14,11 +14,10 @@ from .._config.code_record import COVARIANCE_KEY, OBSERVERS, OPTIMIZERS, REPLACE
 from .._config.experiment import Experiment, SweepSpec
 from .._config.settings import COVARIANCES, DrawnStart, Levels, Numerics, Randomness, Sizes, Spiked, Steps
 from .._errors import BadValue
+from .._execution import observers
 from .._execution.digest import UNKNOWN
-from .._execution.observers import fingerprint
 from .._execution.plan import Plan, Planned
 from .._fields import NumberField, fields_of, values_of, with_values
-from .._model.observers import ObserverFunction
 from .._status import Label
 from ..algorithms import Algorithm
 from ..algorithms._adapter import OptimizerAdapter
@@ -46,13 +45,10 @@ def code_records(plan: Plan, with_fingerprints: bool) -> dict[tuple[str, str], C
     for label, identity in plan.schedule_identities.items():
         records[SCHEDULES, label] = CodeRecord(_known(identity))
     if (observing := plan.sweep.first.observing) is not None:
-        records |= {(OBSERVERS, name): _observer_record(function) for name, function in observing.functions}
+        shapes = [(entry.config.d, entry.config.m) for entry in plan.planned if entry.route.engine == "ambient"]
+        for name, function in observing.functions:
+            records[OBSERVERS, name] = CodeRecord(None, observers.fingerprints(function, shapes))
     return records
-
-
-def _observer_record(function: ObserverFunction) -> CodeRecord:
-    digest = fingerprint(function)
-    return CodeRecord(digest, {"function": digest})
 
 
 def _digest_of_call(plan: Plan, planned: list[Planned]) -> str | None:

@@ -89,7 +89,7 @@ def fill_store(
         for region, arrays in runner.stream(_work_order(store, share, missing)):
             if records_backends:
                 store.add_backends(plan.backends_in_use)
-            store.write(region, {BEYOND_EDGE: _beyond_edge(plan, empty, region, arrays)} | arrays)
+            store.write(region, _with_beyond_edge(plan, empty, region, arrays))
             failed += count_failures(plan, arrays["status"])
             copy.keep(region, arrays)
     if all(map(store.is_written, store.regions)):  # so that the metadata does not change under other writers
@@ -101,11 +101,13 @@ def fill_store(
     return result if BEYOND_EDGE in found else result.drop_vars(BEYOND_EDGE, errors="ignore"), failed  # as it is stored
 
 
-def _beyond_edge(plan: Plan, empty: xr.Dataset, region: Region, arrays: Arrays) -> np.ndarray:
-    """Return the variable `beyond_edge` in a region. A store ignores it if an earlier release has begun that."""
+def _with_beyond_edge(plan: Plan, empty: xr.Dataset, region: Region, arrays: Arrays) -> Arrays:
+    """Add the variable `beyond_edge` to a region's arrays. A store ignores it if an earlier release has begun that."""
+    if not has_beyond_edge(plan.sweep.spec):
+        return arrays
     axes = plan.sweep.axes
     status = xr.Variable(plan.variables["status"].dims(axes, plan.sweep.first.record_dim), arrays["status"])
-    return beyond_edge(empty.isel(dict(zip(axes, region, strict=True))), status).values
+    return arrays | {BEYOND_EDGE: beyond_edge(empty.isel(dict(zip(axes, region, strict=True))), status).values}
 
 
 class _MemoryCopy:

@@ -139,8 +139,8 @@ class Reuse:
         users = {name for spec in (stored, wanted) for name in _UNCOMPARED if spec.is_users_setting(name)}
         ignored = set(_UNCOMPARED) - users
         ignored |= {f"target {name}" for name in stored.targets if name not in wanted.targets}
-        if not wanted.has_group(Ending):
-            ignored |= {name for name in fields_of(Ending) if not stored.is_users_setting(name)}
+        if stored.has_group(Ending):  # a tail that is not asked for again changes no other variable
+            ignored |= fields_of(Ending).keys() - wanted.settings.keys()
         matches: list[_Match] = []
         refusals: list[Difference] = []
         for algorithm, schedule in wanted.variants:

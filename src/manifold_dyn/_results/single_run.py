@@ -93,7 +93,10 @@ def plan_after(
         grid=False,
     )
     if (ending := sweep.first.ending) is not None and ending.tail > (more := sweep.fixed["steps"] - first_record):
-        raise BadValue(f"tail={ending.tail} is longer than the {more} further steps; the saved run has kept no others")
+        whose = "" if "tail" in given else ", as in the saved run,"
+        raise BadValue(
+            f"tail={ending.tail}{whose} is longer than the {more} further steps; give a tail of at most that"
+        )
     plan = Plan(replace(sweep, first=replace(sweep.first, recorded_from=first_record)))
     wanted = spec_of(frame(plan, "run"))
     # These only say what to report, and so may change.
