@@ -188,7 +188,7 @@ def test_reuse_does_not_take_our_tail_for_an_axis_of_that_name():
 def test_best_knows_which_way_each_statistic_is_better():
     grid = md.sweep(**ALTERNATING | {"eta": [1e-5, 3e-3, 0.03]}, steps=1000, tail=10)
     assert [md.best(grid, name).eta for name in ("loss_max", "alignment_min", "a_mean")] == [3e-3] * 3
-    with pytest.raises(ValueError, match="no variable 'loss_max'; compute it with tail="):
+    with pytest.raises(ValueError, match="loss_max needs tail=N"):
         md.best(grid[["loss", "status"]], "loss_max")
 
 

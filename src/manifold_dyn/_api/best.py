@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._analysis.edge import caution, is_beyond
 from .._config.settings import Ending
 from .._config.spec import RunSpec
-from .._config.variables import check_was_requested
+from .._config.variables import how_to_request
 from .._errors import BadValue, unknown
 from .._results.checkpoints import UNFINISHED
 from .._status import TAIL_STATISTICS, Status, last_record
@@ -55,9 +55,9 @@ def best(
         array([0.01, 0.01])
     """
     grid = last_record(as_result("grid", grid), drop=True)
-    check_was_requested(variable, grid.variables)
     if variable not in grid.data_vars or grid[variable].dtype.kind not in "fiub":
-        raise BadValue(unknown("variable", variable, (str(n) for n, x in grid.items() if x.dtype.kind in "fiub")))
+        numeric = [str(name) for name, values in grid.items() if values.dtype.kind in "fiub"]
+        raise BadValue(unknown("variable", variable, numeric) + how_to_request(variable))
     over, reach = _read_axis(grid, variable, over), int(read_number("neighbours", neighbours, _NEIGHBOURS))
     is_numeric = grid[over].dtype.kind in "fiu"
     if reach and not is_numeric:

@@ -4,14 +4,13 @@ The plan allocates its arrays from `result_variables`, and the store and the lab
 """
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from .._engines.view import BUILT_IN_OBSERVERS
-from .._errors import BadValue
 from .._model.events import FIRST, STAGE_NAMES
 from .._status import BY_DIRECTION, DIRECTION, OBSERVABLES, TAIL_VARIABLES, Pair, Status
 from .experiment import Experiment, SweepSpec
@@ -109,11 +108,13 @@ DERIVED_NAMES = (
 _LONG_NAMES = {"gradient_norm": "gradient norm", "nuclear_rank": "nuclear rank of the gradient"}
 
 
-def check_was_requested(name: str, present: Container[object]) -> None:
-    """Name the setting that a result lacks, if this is one of the variables that `tail` or `observe` would add."""
-    if name not in present and name in (*TAIL_VARIABLES, *BUILT_IN_OBSERVERS):
-        setting = "tail=N, for its last N steps" if name in TAIL_VARIABLES else f"observe={name!r}"
-        raise BadValue(f"the result has no variable {name!r}; compute it with {setting}")
+def how_to_request(name: str) -> str:
+    """Return the end of an error message that names the setting for a missing variable, if there is one."""
+    if str(name).startswith(("t1", "t2")):
+        return "; stage times need stages=True (--stages)"
+    if name in TAIL_VARIABLES:
+        return f"; {name} needs tail=N (--tail N)"
+    return f"; it needs observe={name!r} (--observe {name})" if name in BUILT_IN_OBSERVERS else ""
 
 
 def result_variables(sweep: SweepSpec, records: int, probed: Iterable[str] = ()) -> dict[str, Variable]:

@@ -16,6 +16,7 @@ import xarray as xr
 from .._config.experiment import Point
 from .._config.keywords import all_fields
 from .._config.spec import RunSpec
+from .._config.variables import how_to_request
 from .._engines.view import BUILT_IN_OBSERVERS
 from .._errors import BadType, BadValue
 from .._results.metadata import true_attrs
@@ -25,7 +26,6 @@ from .._status import (
     PERIOD,
     SAMPLED_OBSERVABLES,
     TAIL_STATISTICS,
-    TAIL_VARIABLES,
     Label,
     Status,
 )
@@ -65,7 +65,8 @@ def as_dataset(result: object, variables: Sequence[str]) -> tuple[xr.Dataset, li
         if name == BEYOND_EDGE and name in result.coords:
             result = result.reset_coords(name)
         if name not in result.data_vars:
-            raise BadValue(f"the result has no variable {name!r}; it has {', '.join(map(str, result))}{_hint(name)}")
+            present = ", ".join(map(str, result))
+            raise BadValue(f"the result has no variable {name!r}; it has {present}{how_to_request(name)}")
         if result[name].dtype.kind not in "fiub":
             result = result.assign({name: _as_numbers(result[name])})
         if empty := [dim for dim, size in result[name].sizes.items() if size == 0]:
@@ -86,15 +87,6 @@ def variable_names(variables: str | Iterable[str]) -> list[str]:
     if not names:
         raise BadValue("variables is empty; name at least one, such as 'alignment'")
     return names
-
-
-def _hint(name: str) -> str:
-    """Return how to get a variable that results have only on request."""
-    if str(name).startswith(("t1", "t2")):
-        return "; stage times need stages=True (--stages)"
-    if name in TAIL_VARIABLES:
-        return f"; {name} needs tail=N (--tail N)"
-    return f"; it needs observe={name!r} (--observe {name})" if name in BUILT_IN_OBSERVERS else ""
 
 
 def _as_numbers(variable: xr.DataArray) -> xr.DataArray:
