@@ -35,6 +35,6 @@ for (title, settings), (above, below) in zip(PANELS.items(), axes.T, strict=True
     aperiodic = ending.eta.values[(ending.period.isnull() & ~ending.diverged).values]
     print(f"  no period: {aperiodic.size} rates; diverged: {int(ending.diverged.sum())}")
 for panel in axes[:, 0]:
-    panel.axvline(1 / 12, color="0.5", linewidth=0.8, linestyle="--", label="η = 1/12")
-axes[0, 0].legend(loc="upper left", frameon=False)
+    panel.axvline(1 / 12, color="0.5", linewidth=0.8, linestyle="--")
+axes[0, 0].annotate("η = 1/12", (1 / 12, 0.05), xytext=(4, 0), textcoords="offset points", color="0.3")
 options.save(figure)
