@@ -3,7 +3,7 @@
 Every layer imports this. The command line reports these errors in one line, and takes any other for a bug.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
 
@@ -32,6 +32,7 @@ _OTHER_NAMES = {
     "lam": "lambda lambda_ lmbda λ",
     "eta": "lr learning_rate rate step_size stepsize η",
     "batch": "batch_size bs n",
+    "samples": "n n_samples num_samples",
     "momentum": "beta beta1 b1 β mu",
     "noise": "sigma σ",
     "rho0": "rho theta ρ₀",
@@ -40,7 +41,8 @@ _OTHER_NAMES = {
     "steps": "iterations iters epochs",
     "weight_decay": "wd",
 }
-_SYNONYMS = {word: name for name, words in _OTHER_NAMES.items() for word in words.split()}
+# These tell apart the settings that share one of those names.
+_IN_WORDS = {"batch": "fresh samples at each step", "samples": "one fixed training set"}
 # These are spelled much like a setting, as "zeta" is like "eta", but mean something else.
 _SYMBOLS = ("alpha", "beta2", "gamma", "kappa", "tau", "zeta")
 _LONGEST_ERROR = 1000  # characters
@@ -52,23 +54,37 @@ def describe_error(error: Exception) -> str:
     return text if len(text) <= _LONGEST_ERROR else f"{text[:_LONGEST_ERROR]} ..."
 
 
+def _meanings(word: str) -> list[str]:
+    """Return the settings for which others use this word."""
+    return [name for name, words in _OTHER_NAMES.items() if word in words.split()]
+
+
 def nearest(name: object, known: Iterable[str]) -> str | None:
     """Return the known name that an unknown one may have been meant as: a synonym of it, or a near spelling."""
     word = str(name).lower()
     options = list(known)
-    if word not in options and (word in _SYNONYMS or word in _SYMBOLS):
-        meant = _SYNONYMS.get(word)
-        return meant if meant in options else None
+    if word not in options and (_meanings(word) or word in _SYMBOLS):
+        return next((meant for meant in _meanings(word) if meant in options), None)
     anagrams = [option for option in options if sorted(option) == sorted(word)]
     matches = anagrams or get_close_matches(word, options, n=1)
     return matches[0] if matches else None
 
 
+def did_you_mean(name: object, known: Iterable[str], spelled: Callable[[str], str] = repr) -> str:
+    """Return a question that offers what an unknown name may have been meant as, or "" if nothing is near."""
+    options = list(known)
+    meant = [option for option in _meanings(str(name).lower()) if option in options]
+    if len(meant) > 1:
+        return f"did you mean {' or '.join(f'{spelled(option)} ({_IN_WORDS[option]})' for option in meant)}?"
+    suggestion = nearest(name, options)
+    return f"did you mean {spelled(suggestion)}?" if suggestion else ""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Return the message for an unknown name of some kind, with a suggestion and the list of known names."""
     options = list(known)
-    suggestion = nearest(name, options)
-    hint = f"did you mean {suggestion!r}? Known" if suggestion else "known"
+    suggestion = did_you_mean(name, options)
+    hint = f"{suggestion} Known" if suggestion else "known"
     return f"unknown {kind} {name!r}; {hint}: {', '.join(options)}"
 
 

@@ -98,7 +98,7 @@ def test_that_test_notices_wrong_noise_from_outside_the_span(algorithm, monkeypa
 @pytest.mark.parametrize("d", [9, 10, 12, 50])
 def test_the_rows_that_w_does_not_fill_get_one_unit_of_noise_each(d):
     """With a teacher of rank 2, W fills six rows, and its momentum three more."""
-    reduction = folded.Folded(StaticConfig(m=3, batch=3, rank=2), matrices=2)
+    reduction = folded.Folded.of(StaticConfig(m=3, batch=3, rank=2), matrices=2)
     mixing = jax.vmap(lambda key: reduction._mixing(RunParams(d, bulk=d - 3.0), reduction.draw(key)))
     rows = jax.jit(mixing)(jax.random.split(jax.random.key(0), 20_000))
     np.testing.assert_allclose((rows.mT @ rows).mean(0), (d - 6) * np.eye(3), atol=0.05 * d**0.5)

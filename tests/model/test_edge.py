@@ -8,6 +8,7 @@ import numpy as np
 import numpy_training
 import pytest
 import xarray as xr
+from helpers import read_spectrum
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.collections import QuadMesh
@@ -19,7 +20,6 @@ from manifold_dyn._analysis.agreement import describe_cells
 from manifold_dyn._analysis.edge import gd_edge
 from manifold_dyn._cli.pictures import draw
 from manifold_dyn._cli.summaries import describe_sweep
-from manifold_dyn._files.spectrum import read_spectrum
 
 D = 8
 ETAS = np.geomspace(2e-3, 0.1, 8)
@@ -27,12 +27,12 @@ GRID = {"d": 12, "lam": np.geomspace(3, 100, 5), "eta": ETAS, "steps": 250}
 
 
 @jax.jit
-def hessian(q, optimum):
+def hessian(q, optimum, mass_term=1):
     """Return the Hessian of the loss, written out plainly, at a W with WWᵀ = M*."""
 
     def loss(w):
         product = q @ (w @ w.T - optimum @ optimum.T)
-        return 2 * (product @ product).trace() + product.trace() ** 2
+        return 2 * (product @ product).trace() + mass_term * product.trace() ** 2
 
     return jax.hessian(loss)(optimum).reshape(optimum.size, optimum.size)
 
@@ -66,6 +66,39 @@ def test_the_edge_under_a_spike_is_that_of_the_hessian(lam, overlap, x64):
     v = np.r_[overlap, (1 - overlap**2) ** 0.5, np.zeros(D - 2)]
     expected = by_autodiff(np.eye(D) + lam * np.outer(v, v), [0], normalise=False)
     assert gd_edge({"lam": lam, "overlap": overlap}) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("objective", ["plain", "centred"])
+def test_the_edge_of_each_objective_and_of_a_spread_teacher(objective, x64):
+    def expected(q, columns):
+        optimum = np.c_[columns, np.zeros((D, D - columns.size // D))]
+        return 2 / np.linalg.eigvalsh(hessian(q, optimum, int(objective == "plain"))).max()
+
+    def check(q, teacher, **settings):
+        teacher = teacher / np.sum(q * teacher.T**2) ** 0.5
+        assert edge_of(**settings, objective=objective) == pytest.approx(expected(np.diag(q), teacher), rel=1e-11)
+
+    index, axes = np.arange(1.0, D + 1), np.eye(D)
+    q = D * index**-0.2 / (index**-0.2).sum()
+    power_law = {"d": D, "covariance": "power-law", "exponent": 0.2}
+    check(q, axes[-1], **power_law)
+    check(q, index**-0.5, **power_law, teacher_decay=0.5)
+    check(q, axes[:, [-1, -2]], **power_law, rank=2)
+    q = np.array([9, 2, 2, 1.5, 1, 1, 1, 0])
+    for vector in (np.r_[0, 1, -1, 2, 0, 0, 1, 1.0], np.r_[1e-3, 0, 0, 1, 0, 0, 0, 0]):
+        check(q, vector, spectrum=q, teacher_vector=vector)
+    v = np.r_[0.6, 0.8, np.zeros(D - 2)]
+    tilted = edge_of(d=D, lam=0.5, overlap=0.6, objective=objective)
+    assert tilted == pytest.approx(expected(axes + 0.5 * np.outer(v, v), axes[0]), rel=1e-11)
+
+
+def test_a_spread_teacher_hides_the_edge_only_if_it_leaves_out_the_top_eigenvector():
+    settings = {"spectrum": {"eigenvalues": [20, 2, 1], "counts": [1, 3, 9]}, "eta": [0.01, 0.02], "steps": 1000}
+    hidden = md.sweep("gd", **settings, teacher_vector=[0, 1, 1], perturbation=[0, 1e-16])
+    assert hidden.beyond_edge.values.tolist() == [[False, False], [True, False]]
+    assert (hidden.loss < 1e-2).values.tolist() == [[True, True], [True, False]]
+    shown = md.sweep("gd", **settings, teacher_vector=[0.01, 1, 1])
+    assert not shown.beyond_edge.any() and (shown.loss < 1e-2).values.tolist() == [True, False]
 
 
 @pytest.mark.parametrize(("rank", "exponent"), [(2, 0), (6, 0), (3, 0.5), (6, 3)])

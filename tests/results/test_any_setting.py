@@ -36,6 +36,7 @@ EXAMPLES = {
     "max_steps": [500, 1000],  # fewer would fail the solver
     "covariance": ["spiked", "power-law"],
     "spectrum": [[1, 2, 3], [1, 2, 4]],
+    "teacher_vector": [[1, 2, 3], [1, 2, -4]],
     "start": [(0.1, 0.01, 0.01), (0.1, 0.02, 0.01)],
     "times": [0.2, 0.4],
     "every": [10, 15],

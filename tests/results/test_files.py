@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import read_spectrum
 from oracles import DATA, references
 
 import manifold_dyn as md
-from manifold_dyn._files.spectrum import read_spectrum
 
 GRID = {"d": 300, "lam": [10, 100], "eta": [1e-3, 0.1], "steps": 2000}
 MAKERS = {

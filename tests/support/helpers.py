@@ -15,6 +15,7 @@ from oracles import ROOT
 from manifold_dyn._config.parse import parse_sweep
 from manifold_dyn._execution import devices
 from manifold_dyn._execution.plan import Plan
+from manifold_dyn._files.spectrum import read_entries
 from manifold_dyn.algorithms import Algorithm, setting
 
 needs_native = pytest.mark.skipif(
@@ -43,6 +44,12 @@ class HeavyBall(Algorithm):
     def rule(self, update, memory):
         velocity = jax.tree.map(lambda old, new: self.beta * old + new, memory, update.gradient(update.eta))
         return velocity, velocity
+
+
+def read_spectrum(source):
+    """Return a spectrum as a result records it."""
+    eigenvalues, counts, _ = read_entries(source)
+    return {"eigenvalues": eigenvalues, "counts": counts}
 
 
 def backend_of(algorithm, stages=False, every=None, **settings):

@@ -73,6 +73,28 @@ def dense_observables(q, teacher, w):
     }
 
 
+def observables_of_any_teacher(q, teacher, w, top, centred=False):
+    """Return the variables of a result under the covariance diag(`q`). `top` is the index of its top eigenvector."""
+    m, unit = w @ w.T, teacher / np.linalg.norm(teacher)
+    spike = np.eye(len(q))[top] - unit[top] * unit
+    spike /= np.linalg.norm(spike)
+    product = q[:, None] * (m - np.outer(teacher, teacher))
+    return {
+        "a": unit @ m @ unit / (teacher @ teacher),
+        "b": spike @ m @ spike,
+        "c": (np.trace(m) - unit @ m @ unit - spike @ m @ spike) / (len(q) - 2),
+        "mass": q @ np.diag(m),
+        "loss": 2 * (product @ product).trace() + (0 if centred else product.trace() ** 2),
+        "alignment": unit @ m @ unit / np.linalg.norm(m),
+    }
+
+
+def polar_factor(x):
+    """Return UVᵀ for each matrix X = USVᵀ of full rank in a stack."""
+    left, _, right = np.linalg.svd(x, full_matrices=False)
+    return left @ right
+
+
 def abc(result):
     """Stack a result's a, b and c into one array."""
     return np.array([result[name].values for name in "abc"])

@@ -11,7 +11,8 @@ splits into two kinds of mode:
 - The entry of M between two directions i and j has curvature 8 q_i q_j (κ_i + κ_j).
 - The lengths of the teacher's directions move together, under 16 diag(z²) + 8 z zᵀ, with z_j = q_j √κ_j.
 
-For a teacher of one direction with the eigenvalue q*, these are 8 q_i and 24 q*.
+For a teacher along an eigenvector with the eigenvalue q*, these are 8 q_i and 24 q*. For a spread teacher, they are the
+eigenvalues of 8 Q + 16 Q w* w*ᵀ Q. The centred loss lacks the term 8 z zᵀ, and so half of that 16.
 
 The learning rates of the paper's theorems are here too, since the plots draw them beside the edge.
 """
@@ -23,15 +24,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
+from .._config.settings import Task
 from .._config.spec import RunSpec
 from .._errors import BadValue
-from .._model.covariance import Classes, beside_a_spike, classes_of, power_law
+from .._fields import fields_of
+from .._model.eigenspaces import Classes, TeacherSpec, beside_a_spike, classes_of, power_law
 from .._status import BEYOND_EDGE, TEACHING, Status
 from ..algorithms import GD
 
 Floats = Float[np.ndarray, "..."]  # all arguments of this type broadcast against each other
+Flags = Bool[np.ndarray, "..."] | bool
 
 # These reductions have no entry of M between w* and the spike, so they miss its instability.
 _DIAGONAL_REDUCTIONS = ("three-coordinates", "spectrum", "strengths")
@@ -52,31 +56,59 @@ def specgd_rate(d: Floats | float, lam: Floats | float, kappa: float) -> Floats:
 def gd_edge(settings: Mapping[str, Any]) -> Floats | None:
     """Return the edge for a result's attributes, in which arrays that broadcast may stand for the numbers.
 
-    It is None if the settings do not determine the covariance. It is NaN where W has fewer columns than the teacher
-    has directions, since the teacher is then not the optimum.
+    It is None if the settings do not determine the covariance, or if the loss is that of a fixed training set. It is
+    NaN where W has fewer columns than the teacher has directions, since the teacher is then not the optimum.
     """
-    spectrum = RunSpec.from_attrs(settings).spectrum
+    spec, task = RunSpec.from_attrs(settings), _task(settings)
     rank, teacher_exponent = _rank_and_exponent(settings)
+    has_mass_term = np.asarray(task.get("objective")) != "centred"
+    is_power_law = "exponent" in settings and "d" in settings
+    if "samples" in task or any(value is None for value in task.values()):
+        return None
     if "lam" in settings:
         overlap = np.clip(settings.get("overlap", 0.0), -1, 1)
-        curvature = _spiked_curvature(settings["lam"], overlap, rank, teacher_exponent)
-    elif not spectrum and not ("exponent" in settings and "d" in settings):
+        curvature = _spiked_curvature(settings["lam"], overlap, rank, teacher_exponent, has_mass_term)
+    elif not spec.spectrum and not is_power_law:
         return None
-    elif spectrum or np.any(rank > 1):
-        curvature = np.vectorize(partial(_spectrum_curvature, spectrum), [float])(
-            settings.get("d", 0), settings.get("exponent", 0), settings.get("teacher", np.nan), rank, teacher_exponent
+    elif spec.spectrum or np.any(rank > 1) or _is_spread(task):
+        curvature = np.vectorize(partial(_spectrum_curvature, spec.spectrum, task.get("teacher_vector")), [float])(
+            *(settings.get(name, np.nan) for name in ("d", "exponent", "teacher")),
+            *(task.get(name, np.nan) for name in ("teacher_decay", "bins")),
+            rank,
+            teacher_exponent,
+            has_mass_term,
         )
     else:
         d = np.maximum(settings["d"], 3)
-        curvature = _power_law_curvature(d, settings["exponent"], settings.get("teacher", -1))
+        curvature = _power_law_curvature(d, settings["exponent"], settings.get("teacher", -1), has_mass_term)
     is_narrow = np.any(rank > 1) and np.round(settings.get("m", rank)) < rank
     return np.where(is_narrow, np.nan, 2 / curvature)
 
 
 def has_simple_edge(settings: Mapping[str, Any]) -> bool:
-    """Return whether the teacher is one eigenvector of Q in every cell, which gives the edge a short formula."""
+    """Return whether in every cell the teacher is an eigenvector and the loss is plain, which gives a short formula."""
     rank, _ = _rank_and_exponent(settings)
-    return not (np.any(rank > 1) or np.any(settings.get("overlap", 0)))
+    is_other = np.any(rank > 1) or np.any(settings.get("overlap", 0)) or _is_spread(_task(settings))
+    return not is_other and has_plain_loss(settings)
+
+
+def has_plain_loss(settings: Mapping[str, Any]) -> bool:
+    """Return whether every cell has the paper's objective, and no fixed training set."""
+    task = _task(settings)
+    return "samples" not in task and bool(np.all(np.asarray(task.get("objective", "plain")) == "plain"))
+
+
+def _task(settings: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the settings of the group `Task` that a result has. One whose values are not among `settings` is None."""
+    spec = RunSpec.from_attrs(settings)
+    if not spec.has_group(Task):
+        return {}
+    recorded = {name: settings.get(name) for name in fields_of(Task) if name in spec.settings}
+    return recorded | {name: spec.settings[name] for name in recorded.keys() & {"teacher_vector"}}
+
+
+def _is_spread(task: Mapping[str, object]) -> bool:
+    return "teacher_vector" in task or "teacher_decay" in task
 
 
 def edge_formula(is_spiked: bool, is_simple: bool) -> str:
@@ -165,19 +197,25 @@ def _learning_rates(result: xr.Dataset) -> xr.Variable:
 
 
 def _missed_edges(result: xr.Dataset) -> xr.Variable:
-    """Return the edge of each cell that ran GD on a diagonal reduction, and infinity for all other cells."""
+    """Return the edge of each cell that ran GD on a reduction that misses it, and infinity for all other cells."""
     known = result.attrs | dict(result.coords.variables)
     no_edge = xr.Variable((), np.inf)
     gd_is_users_label = RunSpec.from_attrs(result.attrs).is_users_label(GD.name)
     if gd_is_users_label or not {"eta", "algorithm", "reduction"} <= known.keys():
         return no_edge
     covariance_names = ("lam", "overlap") if "lam" in known else ("d", "exponent", "teacher")
-    names = [name for name in ("algorithm", "reduction", *covariance_names, *TEACHING) if name in known]
+    task = _task(known)
+    task_names = ("perturbation", *task) if task else ()
+    names = [name for name in ("algorithm", "reduction", *covariance_names, *TEACHING, *task_names) if name in known]
     # Every sweep comes through here, and broadcasting by xarray would cost as much as all its other labelling.
     dims = tuple(dict.fromkeys(dim for name in names for dim in getattr(known[name], "dims", ())))
     arrays = {name: _broadcastable(known[name], dims) for name in names}
     is_gd = arrays.pop("algorithm") == GD.name
-    misses_edge = is_gd & np.isin(arrays.pop("reduction"), _DIAGONAL_REDUCTIONS)
+    reduction = arrays.pop("reduction")
+    is_uncoupled = np.isin(reduction, _DIAGONAL_REDUCTIONS)
+    if "teacher_vector" in task and task["teacher_vector"][0] == 0:  # nothing then couples it to the top eigenvector
+        is_uncoupled = is_uncoupled | (reduction == "teacher-block") & (arrays["perturbation"] == 0)
+    misses_edge = is_gd & is_uncoupled
     edge = gd_edge(result.attrs | arrays) if misses_edge.any() and arrays else None
     if edge is None:
         return no_edge
@@ -192,38 +230,40 @@ def _broadcastable(setting: object, dims: tuple[Hashable, ...]) -> Shaped[np.nda
     return ordered.reshape([setting.sizes.get(dim, 1) for dim in dims])
 
 
-def _spiked_curvature(lam: Floats, overlap: Floats, rank: Floats, teacher_exponent: Floats) -> Floats:
+def _spiked_curvature(
+    lam: Floats, overlap: Floats, rank: Floats, teacher_exponent: Floats, has_mass_term: Flags
+) -> Floats:
     """Return the largest curvature under the spiked covariance, for a teacher of any rank."""
 
-    def teacher_terms(rank: float, exponent: float) -> tuple[float, float]:
-        classes = classes_of(beside_a_spike(int(rank)), None, int(rank), exponent)
-        return classes.strengths[0], _length_curvature(classes)
+    def teacher_terms(rank: float, exponent: float, has_mass_term: bool) -> tuple[float, float]:
+        classes = classes_of(beside_a_spike(int(rank)), TeacherSpec(None, int(rank), exponent))
+        return classes.strengths[0], _length_curvature(classes, has_mass_term)
 
-    rank_1_curvature = _rank_1_spiked_curvature(lam, overlap)
+    rank_1_curvature = _rank_1_spiked_curvature(lam, overlap, has_mass_term)
     if np.all(rank == 1):
         return rank_1_curvature
     # The stiffest pair of directions is the spike with the teacher's strongest.
-    strongest, length_curvature = np.vectorize(teacher_terms, [float, float])(rank, teacher_exponent)
+    strongest, length_curvature = np.vectorize(teacher_terms, [float, float])(rank, teacher_exponent, has_mass_term)
     return np.where(rank == 1, rank_1_curvature, np.maximum(8 * (1 + lam) * strongest, length_curvature))
 
 
-def _rank_1_spiked_curvature(lam: Floats, overlap: Floats) -> Floats:
+def _rank_1_spiked_curvature(lam: Floats, overlap: Floats, has_mass_term: Flags) -> Floats:
     """Return the largest eigenvalue of 8 (w*ᵀQw*) Q + 16 Q w* w*ᵀ Q, from its 2×2 block in the plane of v and w*."""
-    spike = 1 + lam
+    spike, weight = 1 + lam, 1 + has_mass_term
     mass = 1 + lam * overlap**2
-    along = mass * spike + 2 * (spike * overlap) ** 2
-    across = mass + 2 * (1 - overlap**2)
-    mixed = 2 * spike * overlap * np.sqrt(1 - overlap**2)
+    along = mass * spike + weight * (spike * overlap) ** 2
+    across = mass + weight * (1 - overlap**2)
+    mixed = weight * spike * overlap * np.sqrt(1 - overlap**2)
     return 8 * ((along + across) / 2 + np.hypot((along - across) / 2, mixed))
 
 
-def _power_law_curvature(d: Floats, exponent: Floats, teacher: Floats) -> Floats:
+def _power_law_curvature(d: Floats, exponent: Floats, teacher: Floats, has_mass_term: Flags) -> Floats:
     """Return the largest curvature for a teacher of rank 1 under a power law, without listing the eigenvalues."""
     d = np.round(d)
     top = d / _power_sum(d, exponent)
     position = np.round(teacher) % d + 1  # counted from the top, which is 1
     top_other = top * np.where(position == 1, 2.0**-exponent, 1)
-    return _eigenvector_curvature(top * (1 / position) ** exponent, top_other)
+    return _eigenvector_curvature(top * (1 / position) ** exponent, top_other, has_mass_term)
 
 
 def _power_sum(count: Floats, exponent: Floats) -> Floats:
@@ -239,29 +279,65 @@ def _power_sum(count: Floats, exponent: Floats) -> Floats:
 
 def _spectrum_curvature(
     spectrum: Mapping[str, list[float]] | None,
+    teacher_vector: list[float] | None,
     d: float,
     exponent: float,
-    teacher: float,
+    position: float,
+    teacher_decay: float,
+    bins: float,
     rank: float,
     teacher_exponent: float,
+    has_mass_term: bool,
 ) -> float:
-    """Return the largest curvature of one cell, under the user's spectrum or else a power law."""
-    if spectrum:
-        eigenvalues = np.array(spectrum["eigenvalues"], float), np.array(spectrum["counts"], float)
-    else:
-        eigenvalues = power_law(max(3, round(d)), exponent)
+    """Return the largest curvature of one cell, under the user's spectrum or else a power law. NaN means not set."""
+    teacher = TeacherSpec(
+        None if np.isnan(position) else round(position),
+        int(rank),
+        teacher_exponent,
+        teacher_vector,
+        None if np.isnan(teacher_decay) else teacher_decay,
+    )
+    groups = None if np.isnan(bins) else max(3, round(bins))
     try:
-        classes = classes_of(eigenvalues, None if np.isnan(teacher) else round(teacher), int(rank), teacher_exponent)
+        if spectrum:
+            eigenvalues = np.array(spectrum["eigenvalues"], float), np.array(spectrum["counts"], float)
+        else:
+            eigenvalues = power_law(max(3, round(d)), exponent, teacher, groups)
+        classes = classes_of(eigenvalues, teacher, groups)
     except (BadValue, IndexError):  # a plot asks for values beyond the ends of its axes
         return np.nan
+    if classes.spread is not None:
+        return _spread_curvature(classes, has_mass_term)
     if rank == 1:
-        return float(_eigenvector_curvature(*classes.eigenvalues[:2]))
-    return max(_pair_curvature(classes), _length_curvature(classes))
+        return float(_eigenvector_curvature(classes.eigenvalues[0], classes.eigenvalues[1], has_mass_term))
+    return max(_pair_curvature(classes), _length_curvature(classes, has_mass_term))
 
 
-def _eigenvector_curvature(own: Floats, top_other: Floats) -> Floats:
+def _eigenvector_curvature(own: Floats, top_other: Floats, has_mass_term: Flags) -> Floats:
     """Return the largest curvature for a teacher along an eigenvector, from its eigenvalue and the top other one."""
-    return np.maximum(24 * own, 8 * top_other)
+    return np.maximum((16 + 8 * has_mass_term) * own, 8 * top_other)
+
+
+def _spread_curvature(classes: Classes, has_mass_term: bool) -> float:
+    """Return the largest curvature for a spread teacher."""
+    assert classes.spread is not None
+    plane, length = classes.spread
+    q = classes.eigenvalues[: len(plane)]  # the head has the top eigenvalue
+    return 8 * _top_eigenvalue(q, (1 + has_mass_term) * np.asarray(q * length * plane[:, 0]) ** 2)
+
+
+def _top_eigenvalue(diagonal: Float[np.ndarray, " n"], squares: Float[np.ndarray, " n"]) -> float:
+    """Return the largest eigenvalue of diag(`diagonal`) + zzᵀ, given z², as the root of its secular equation."""
+    from scipy.optimize import brentq
+
+    top = diagonal.max()
+    gaps, squares = 1 - diagonal / top, squares / top
+
+    def excess(rise: float) -> float:
+        return np.sum(squares / (gaps + rise)) - 1
+
+    least = np.finfo(float).eps
+    return float(top * (1 + brentq(excess, least, 2 * squares.sum(), xtol=least) if excess(least) > 0 else 1))
 
 
 def _pair_curvature(classes: Classes) -> float:
@@ -280,14 +356,7 @@ def _pair_curvature(classes: Classes) -> float:
     return float(8 * scales.prod() * np.max(q * s[partner] + s * q[partner]))
 
 
-def _length_curvature(classes: Classes) -> float:
-    """Return the largest curvature of the teacher's lengths, as the root of its secular equation."""
-    from scipy.optimize import brentq
-
-    taught = classes.strengths > 0
-    squares, counts = (classes.eigenvalues**2 * classes.strengths)[taught], classes.counts[taught]
-    largest = squares.max()
-    squares = squares / largest
-    # In units of 8·largest, the root lies at least 1 and at most Σz² above the last pole, which is at 2.
-    root = brentq(lambda x: np.sum(counts * squares / (x - 2 * squares)) - 1, 2.5, 3 + counts @ squares, xtol=1e-14)
-    return float(8 * largest * root)
+def _length_curvature(classes: Classes, has_mass_term: bool) -> float:
+    """Return the largest curvature of the teacher's lengths."""
+    squares = classes.eigenvalues**2 * classes.strengths
+    return 8 * _top_eigenvalue(2 * squares, has_mass_term * classes.counts * squares)

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree, Real
+from jaxtyping import Array, Bool, Float, Int, PyTree, Real
 
 from .._engines.ambient import Ambient, AmbientProblem
 from .._engines.reduced.dynamics import Reduced, ReducedProblem
@@ -46,12 +47,13 @@ class _OnFullMatrix:
         # However small the state, cells are probed one at a time.
         return Cost(2 * cost.seconds, max(cost.numbers, 1000), 2 * cost.workspace, latency=2 * cost.latency)
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
+    def random_inputs(self, seed: int, layout: start.Layout) -> RandomInputs:
         m = self.ambient.config.m
+        is_gaussian = self.ambient.config.init == "gaussian"
         return {
             "frame": self.ambient.frame(seed),
-            "span": start.bulk_span(seed, d, self.ambient.config),
-            "right_rotation": start.haar(seed, "lift", m, min(d, m)).T,
+            "span": _span(seed, layout, m) if is_gaussian else None,
+            "right_rotation": start.haar(seed, "lift", m, m if is_gaussian else min(layout.d, m)).T,
         }
 
     def init_aux(self, problem: PyTree, shared: SharedInputs, state: State) -> PyTree:
@@ -63,6 +65,11 @@ class _OnFullMatrix:
         rotation = shared.right_rotation
         assert rotation is not None
         return lambda weights: shared.frame.from_canonical(reduction.lift(shared, system, weights, d) @ rotation)
+
+
+def _span(seed: int, layout: start.Layout, m: int) -> Float[np.ndarray, "d-head rows-head"]:
+    """Return the matrix that turns the compressed bulk of a Gaussian start into its rows."""
+    return start.expanded(seed, layout, m, np.eye(layout.rows(m)))[layout.head :, layout.head :]
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,8 @@ class OffManifold(_OnFullMatrix):
             w = problem.geometry.frame.to_canonical(state.weights if isinstance(state, State) else state)
             near = self.reduction.lift(shared, system, self.reduction.project(shared, system, w), len(w))
             strayed = jnp.zeros((), w.dtype)
-            if self.ambient.optimizer.traits.keeps_grams and w.shape[1] > len(w):
+            has_orthonormal_start = self.ambient.config.init != "gaussian"
+            if self.ambient.optimizer.traits.keeps_grams and w.shape[1] > len(w) and has_orthonormal_start:
                 # Such an optimizer remembers the row span of the start, so leaving it matters before M shows it.
                 assert shared.start is not None
                 strayed = _relative(w - (w @ shared.start.T) @ shared.start, w)
@@ -241,7 +249,7 @@ class Directions:
     def cost(self) -> Cost:
         return self.engine.cost._replace(recorded=self.rank)
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
+    def random_inputs(self, seed: int, layout: start.Layout) -> RandomInputs:
         return {}
 
     def init_aux(self, problem: PyTree, shared: SharedInputs, state: PyTree) -> PyTree:

@@ -1,7 +1,6 @@
 """Defines `simulate`, which computes one run, and `weights`, which returns the matrix at its end."""
 
 import os
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,12 +9,14 @@ from jaxtyping import Float
 
 from .._config.keywords import Keywords, OneAlgorithm, OneNumber, core_fields, documents_settings
 from .._config.parse import parse_sweep, split_argument
-from .._engines.reduced.reductions import Planar
+from .._config.settings import Task
+from .._engines.reduced.reductions import Compressed, Planar, TeacherBlock
 from .._errors import BadType, BadValue
 from .._execution.devices import host_machine, numerics
 from .._execution.limits import require_memory
 from .._execution.plan import Plan
 from .._execution.resource_limits import host_memory
+from .._fields import fields_of
 from .._files.paths import as_path, result_path
 from .._model import start
 from .._process import require_xla
@@ -99,7 +100,8 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
 
     Row 0 is along the teacher w*, and row 1 along the direction that b measures: the spike, or what is left of it
     beside w*. The further directions of a teacher come next. Under a spectrum the other rows follow by falling
-    eigenvalue.
+    eigenvalue. For `teacher_vector` or `teacher_decay`, the first rows lie instead along the teacher's part in each
+    eigenspace in which it has one, by falling eigenvalue.
 
     Args:
         run: a result of `simulate` with `keep_state=True`, or its path.
@@ -128,7 +130,11 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     require_xla()
     # Any algorithm with a rule has the same reduction, and the user's own is not at hand.
     spec = spec_of(result)
-    names = (*core_fields(), *TEACHING) if spec.has_teacher else core_fields()
+    names = [
+        *core_fields(),
+        *(TEACHING if spec.has_teacher else ()),
+        *(fields_of(Task) if spec.has_group(Task) else ()),
+    ]
     # The attributes of a run have the values of its formulas.
     settings = {name: result.attrs.get(name, x) for name, x in spec.to_keywords().items() if name in names}
     settings |= {"times": None, "every": None, "departure": None, "eta": 1, "steps": 0}
@@ -139,11 +145,12 @@ def weights(run: Result) -> Float[np.ndarray, "d m"]:
     advice = "the run's a, b and c describe it at any d"
     require_memory(f"a {d:,}×{m:,} matrix", _BYTES_AN_ENTRY * d * m, host_memory(), advice)
     assert reduction is not None
-    if isinstance(reduction, Planar):
-        reduction = replace(reduction, dense=kept[0].ndim == 2)
-    span = start.bulk_span(seed, d, reduction.config) if route.has_sizes else None
+    if isinstance(reduction, Compressed):
+        return start.expanded(seed, plan.spectra.layout(experiment), m, kept[0])
+    if isinstance(reduction, Planar) and kept[0].ndim == 2:
+        reduction = TeacherBlock(reduction.config)
     with numerics(plan.dtype, plan.machine):
-        shared: Any = job.shared(seed)._replace(span=None if span is None else span.astype(plan.dtype))
+        shared: Any = job.shared(seed)
         w = np.array(reduction.lift(shared, reduction.system(job.params({}, ()), shared), kept, d))  # type: ignore[arg-type]
     # Roots leave out the start's factor on the right, which no step changes.
     return w if route.has_sizes else w @ start.haar(seed, "start", m, d).T.astype(w.dtype)

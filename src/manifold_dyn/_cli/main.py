@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import click
 
-from .._errors import BadInput, NoDevice, nearest
+from .._errors import BadInput, NoDevice, did_you_mean
 from .._version import __version__
 from . import process, subcommands
 
@@ -73,5 +73,5 @@ def _unknown_option_message(error: click.NoSuchOption) -> str:
     """Return click's message with our own suggestion, since click's would take --beta for --eta."""
     options = error.ctx.command.params if error.ctx else []
     flags = {flag[2:].replace("-", "_"): flag for option in options for flag in option.opts if flag.startswith("--")}
-    guess = nearest(error.option_name.lstrip("-").replace("-", "_"), flags)
-    return f"{error.message} Did you mean {flags[guess]}?" if guess else error.message
+    question = did_you_mean(error.option_name.lstrip("-").replace("-", "_"), flags, spelled=flags.__getitem__)
+    return f"{error.message} {question[0].upper()}{question[1:]}" if question else error.message

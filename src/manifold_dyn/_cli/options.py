@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from .._config.keywords import all_fields
-from .._config.settings import CHUNK_CELLS, Ending, Observing, Teaching
+from .._config.settings import CHUNK_CELLS, Ending, Observing, Task, Teaching
 from .._errors import BadValue, unknown
 from .._fields import ChoiceField, CompoundField, Field, FlagField, NumberField, OptionField, fields_of
 from .._files.paths import as_path, read_text
@@ -47,7 +47,7 @@ _SHORT_FLAGS = {"output": "-o", "quiet": "-q"}
 _REPEATED_FLAGS = {"axes": "--axis", "targets": "--target"}
 _LISTED_FIRST = ("d", "lam", "eta", "steps", "times", "output", "plot", "overwrite", "config", "every")
 _MAX_CHOICES_IN_HELP = 6
-_PATH_KEYS = ("output", "plot", "spectrum", "after", "reuse")
+_PATH_KEYS = ("output", "plot", "spectrum", "teacher_vector", "after", "reuse")
 _AXIS_SYNTAX = "write 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N"
 _MAX_AXIS_LENGTH = 10_000_000
 
@@ -182,7 +182,7 @@ def _parse_value(name: str, value: object, field: Field | None) -> object:
     """Return the number, axis or table that a text stands for. Any other value is passed on as it is."""
     if name == "axes" and isinstance(value, dict):
         return {key: parse_axis(key, axis, False) if isinstance(axis, str) else axis for key, axis in value.items()}
-    if not isinstance(value, str):
+    if not isinstance(value, str) or _is_start_file(name, value):
         return value
     if isinstance(field, NumberField):
         if name not in _COMMAND_FIELDS and _is_formula(value):
@@ -194,6 +194,10 @@ def _parse_value(name: str, value: object, field: Field | None) -> object:
         return _parse_table(name, value)
     can_be_axis = isinstance(field, OptionField) or (isinstance(field, ChoiceField) and field.can_be_axis)
     return _split(value, ",") if can_be_axis and "," in value else value
+
+
+def _is_start_file(name: str, value: object) -> bool:
+    return name == "start" and isinstance(value, str) and value.lower().endswith(".npy")
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -259,7 +263,7 @@ def _read_config(file: str, keys: Collection[str]) -> dict[str, object]:
     except tomllib.TOMLDecodeError as error:
         raise BadValue(f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"') from None
     # Unless these settings are in use, an axis or a target may have one of their names.
-    reserved = set(keys) - {name for group in (Teaching, Ending, Observing) for name in fields_of(group)}
+    reserved = set(keys) - {name for group in (Teaching, Task, Ending, Observing) for name in fields_of(group)}
     settings: dict[str, object] = {}
     for written, value in content.items():
         key = _normalise_key(written)
@@ -274,7 +278,7 @@ def _read_config(file: str, keys: Collection[str]) -> dict[str, object]:
                     raise BadValue(f"{path}: {name} stands under [{key}]; settings must come before the first heading")
         if key in settings:
             raise BadValue(f"{path} sets {key} twice")
-        if key in _PATH_KEYS and isinstance(value, str):
+        if (key in _PATH_KEYS or _is_start_file(key, value)) and isinstance(value, str):
             value = str(path.parent / as_path(key, value))
         settings[key] = value
     return settings

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .._config.experiment import Experiment
     from .._engines.reduced.system import System, Weights
     from .._engines.reduced.update import Update
-    from .._model.covariance import Eigenvalues
+    from .._model.eigenspaces import Eigenvalues
     from .._model.parameters import RunParams, StaticConfig
 
 # A user's setting with one of these names keeps the place among a sweep's dimensions that the name had in 0.1.

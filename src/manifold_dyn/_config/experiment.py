@@ -14,7 +14,8 @@ import xarray as xr
 from jaxtyping import Shaped
 
 from .._fields import Settings, values_of, with_values
-from .._model.parameters import RunParams
+from .._model.eigenspaces import TeacherSpec
+from .._model.parameters import LossKind, RunParams
 from ..algorithms import Algorithm
 from ..algorithms._adapter import own_numbers
 from ..algorithms._flow import Flow
@@ -30,8 +31,10 @@ from .settings import (
     Randomness,
     Schedule,
     Sizes,
+    Spectral,
     Start,
     Steps,
+    Task,
     Teaching,
     Times,
 )
@@ -61,6 +64,7 @@ class Experiment:
     stages: bool
     schedule: Schedule | None = None
     teaching: Teaching | None = None
+    task: Task | None = None
     ending: Ending | None = None
     observing: Observing | None = None
     goals: Goals = Goals()
@@ -74,6 +78,25 @@ class Experiment:
     @property
     def batch(self) -> int | None:
         return self.clock.batch if isinstance(self.clock, Steps) else None
+
+    @property
+    def samples(self) -> int | None:
+        return None if self.task is None else self.task.samples
+
+    @property
+    def bins(self) -> int | None:
+        return None if self.task is None else self.task.bins
+
+    @property
+    def loss(self) -> LossKind:
+        return LossKind.PLAIN if self.task is None else LossKind(self.task.objective)
+
+    @property
+    def teacher(self) -> TeacherSpec:
+        """Return where the teacher lies among the eigenvectors of Q."""
+        position = self.covariance.teacher if isinstance(self.covariance, Spectral) else None
+        spread = (None, None) if self.task is None else (self.task.teacher_vector, self.task.teacher_decay)
+        return TeacherSpec(position, self.rank, self.teacher_exponent, *spread)
 
     @property
     def rank(self) -> int:
@@ -130,7 +153,7 @@ class Experiment:
             name: value for group in groups for name, value in values_of(group).items() if name in RunParams._fields
         }
         numbers["m"] = self.sizes.width
-        if isinstance(self.start, GivenStart):
+        if isinstance(self.start, GivenStart) and self.start.kind == "given":
             numbers |= zip(("a0", "b0", "c0"), self.start.start, strict=True)
         if self.rank > 1:
             numbers |= {"rank": self.rank, "bulk": self.sizes.d - self.rank - 1}

@@ -22,6 +22,7 @@ from .settings import (
     Covariance,
     Engine,
     Init,
+    ObjectiveName,
     PolarMethod,
     Precision,
     ReductionName,
@@ -64,6 +65,7 @@ class Keywords(TypedDict, Generic[N], total=False):
     floor: N | None
     decay_steps: N | None
     cooldown: N | None
+    objective: ObjectiveName | Literal["centered"] | Sequence[ObjectiveName] | None
     d: N | None
     lam: N | None
     exponent: N | None
@@ -75,7 +77,10 @@ class Keywords(TypedDict, Generic[N], total=False):
     teacher: N | None
     rank: N | None
     teacher_exponent: N | None
+    teacher_decay: N | None
+    bins: N | None
     batch: N | None
+    samples: N | None
     noise: N | None
     momentum: N | None
     ns_steps: N | None
@@ -101,12 +106,13 @@ class Keywords(TypedDict, Generic[N], total=False):
     basis: Basis | None
     covariance: Literal["spiked", "power-law", "spectrum"] | None
     spectrum: Sequence[SupportsFloat] | _ArrayLike | Mapping[str, Numbers] | str | os.PathLike[str] | None
+    teacher_vector: Sequence[SupportsFloat] | _ArrayLike | str | os.PathLike[str] | None
     times: Numbers | None
     departure: bool | None
     directions: bool | None
     observe: OneObserver | Sequence[OneObserver] | Mapping[str, OneObserver] | None
     reduction: ReductionName | None
-    start: Sequence[SupportsFloat] | _ArrayLike | None
+    start: Sequence[SupportsFloat] | Sequence[Sequence[SupportsFloat]] | _ArrayLike | str | os.PathLike[str] | None
     axes: Mapping[str, N] | None
     targets: Mapping[str, str] | None
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import BadType, BadValue, unknown
 from .._fields import NumberField, Settings, fields_of, with_values
+from .._files.arrays import parts_by_eigenspace
 from .._model.observers import ObserverFunction
 from .._status import BEYOND_EDGE, BY_DIRECTION, DIRECTION, OBSERVABLES, SAMPLED_OBSERVABLES, TAIL_VARIABLES
 from .._values import is_formula, read_choice, read_flag, unwrapped
@@ -25,6 +26,7 @@ from .keywords import Namespace, covariance_kinds
 from .settings import (
     OPTIONAL_GROUPS,
     Covariance,
+    DistinctEigenvalues,
     DrawnStart,
     Ending,
     GivenStart,
@@ -185,11 +187,33 @@ def _choose_groups(
             )
         if asked and not (is_flow and group in (Schedule, Ending)):
             groups[attribute] = group
+    if "task" in groups:
+        _check_task_applies(given, groups)
     if "teaching" in groups and "rank" not in given:
         exponent = fields_of(Teaching)["teacher_exponent"]
         if not exponent.is_neutral("teacher_exponent", given.get("teacher_exponent", 0)):
             raise BadValue("teacher_exponent does not apply to a teacher of one direction; give a rank")
     return groups
+
+
+def _check_task_applies(given: Mapping[str, object], groups: Mapping[str, type[Settings]]) -> None:
+    """Refuse those settings of `Task` that another group has no use for, or would contradict."""
+    placing = [name for name in ("teacher_vector", "teacher_decay") if name in given]
+    if groups["covariance"] is Spiked:
+        if placing:
+            raise BadValue(
+                f"{placing[0]} needs a spectrum, or covariance='power-law'; under the spike, overlap places the teacher"
+            )
+        if "bins" in given:
+            raise BadValue("bins does not apply: the spiked covariance has only two distinct eigenvalues")
+    if "teacher" in given:
+        placing.append("teacher")
+    if len(placing) > 1:
+        raise BadValue(f"{' and '.join(placing)} each say where the teacher lies; give one of them")
+    if "samples" in given and groups["clock"] is Times:
+        raise BadValue("samples does not apply to a flow, which takes the population gradient; use small steps of gd")
+    if "samples" in given and "batch" in given:
+        raise BadValue("samples cannot go with batch: each step takes the whole training set, or else fresh samples")
 
 
 def _covariance_kind(given: Mapping[str, object]) -> type[Covariance]:
@@ -246,14 +270,15 @@ def _resolve(parsed: _Parsed, stages: bool, is_one_run: bool) -> SweepSpec:
         values.setdefault("every", 1)
         if isinstance(values.get("times"), float):
             values["times"] = (values["times"],)
-    if "spectrum" in values and "d" not in parsed.formulas:
-        values.setdefault("d", sum(values["spectrum"].counts))
+    for name, size in _sizes_of_arrays(values).items():
+        if name not in parsed.formulas:
+            values.setdefault(name, size)
     _check_required(parsed, {*values, *parsed.formulas})
 
     derived = _derived_params(parsed, values)
     tables = {name: derived.of(name) for name in parsed.formulas}
-    has_minibatches = "batch" in values or "batch" in tables
-    observables = (*(SAMPLED_OBSERVABLES if has_minibatches else OBSERVABLES), *parsed.observers)
+    sampling = {"batch", "samples"} if "task" in parsed.groups else {"batch"}
+    observables = (*(SAMPLED_OBSERVABLES if sampling & {*values, *tables} else OBSERVABLES), *parsed.observers)
     taken_names = [*parsed.taken_names, *parsed.user_axes, *parsed.observers]
     goals, levels = read_goals(parsed.targets, observables, derived, taken_names)
     for name in parsed.user_axes:
@@ -261,6 +286,7 @@ def _resolve(parsed: _Parsed, stages: bool, is_one_run: bool) -> SweepSpec:
             raise BadValue(f'axis {name!r} would have no effect: no formula reads it, as eta="{name}/sqrt(d)" would')
     values |= {name: table.values.item(0) for name, table in tables.items()}
     tied = {name: table for name, table in (tables | levels).items() if table.ndim}
+    values |= _matched_to_eigenspaces(values, has_task="task" in parsed.groups)
 
     varying = [*parsed.axes, *tied]
     algorithms = {label: _with_keywords(parsed, label, values, varying) for label in parsed.algorithms}
@@ -282,6 +308,24 @@ def _resolve(parsed: _Parsed, stages: bool, is_one_run: bool) -> SweepSpec:
         user_axes={name: None if array.ndim else array.item() for name, array in parsed.user_axes.items()},
         defaults=parsed.defaults,
     )
+
+
+def _sizes_of_arrays(values: Mapping[str, Any]) -> dict[str, int]:
+    """Return the d and the m that a spectrum or a starting matrix implies."""
+    start = values.get("start")
+    sizes = {"d": len(start), "m": len(start[0])} if isinstance(start, list) else {}
+    return sizes | ({"d": sum(values["spectrum"].counts)} if "spectrum" in values else {})
+
+
+def _matched_to_eigenspaces(values: Mapping[str, Any], has_task: bool) -> dict[str, object]:
+    """Return the spectrum and the teacher's components with one entry for each distinct eigenvalue, largest first."""
+    matched: dict[str, object] = {}
+    if (spectrum := values.get("spectrum")) is not None:
+        matched["spectrum"] = DistinctEigenvalues(spectrum.eigenvalues, spectrum.counts)
+    if has_task and "teacher_vector" in values:
+        places = int(values["d"]) if spectrum is None else spectrum.places
+        matched["teacher_vector"] = parts_by_eigenspace(values["teacher_vector"], places)
+    return matched
 
 
 def _check_required(parsed: _Parsed, given: Collection[str]) -> None:

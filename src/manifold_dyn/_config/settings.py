@@ -7,6 +7,7 @@ from users. The module is light to import, since `--help` reads it.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
@@ -18,7 +19,9 @@ from .._model.schedules import CONSTANT, DECAYS, Decay, ScheduleParams
 if TYPE_CHECKING:
     from jax import Array
 
-    from .._model.covariance import Eigenvalues
+    from .._files.arrays import Source
+    from .._files.spectrum import Entries
+    from .._model.eigenspaces import Eigenvalues
     from .._model.observers import ObserverFunction
     from .experiment import Experiment
 
@@ -32,6 +35,7 @@ ReductionName = Literal[
     "perturbed-plane",
     "perturbed-strengths",
     "perturbed-spectrum",
+    "teacher-block",
     "compressed-rows",
     "sufficient-components",
     "folded-rows",
@@ -42,13 +46,16 @@ Precision = Literal["float64", "float32"]
 PolarMethod = Literal["auto", "svd", "matmul"]
 Basis = Literal["auto", "random", "eigen"]
 Init = Literal["stiefel", "gaussian"]
+ObjectiveName = Literal["plain", "centred"]
 ScheduleName = Literal["constant", "linear", "cosine", "exponential", "wsd"]
 
 AUTO_WITHOUT_FOLDING = "auto-0.1"  # the value of `reduction` that chooses as "auto" does, but never "folded-rows"
 
 EVERY = NumberField("Record every n-th step, and the last.", 1, 2e9, whole=True)
 TIMES = NumberField("Times at which a flow is recorded.", 0, 1e12)
-START = NumberField("Your own start a0,b0,c0, in place of rho0.", 0, 1e12, least_in_float32=1e-32)
+START = NumberField(
+    "Your own start in place of rho0: a0,b0,c0, or a d×m matrix or its .npy file.", 0, 1e12, least_in_float32=1e-32
+)
 CHUNK_CELLS = NumberField("Most cells in a chunk of a new store. [default: by engine and memory]", 1, 1e9, whole=True)
 _COOLDOWN = 0.2
 
@@ -72,19 +79,33 @@ def _parse_times(value: object) -> float | tuple[float, ...]:
     return tuple(times.tolist())
 
 
-def _parse_start(value: object) -> tuple[float, ...]:
-    from .._values import read_numbers
+def _parse_start(value: object) -> tuple[float, ...] | list[list[float]]:
+    from .._files.arrays import read_start_matrix
+    from .._values import is_formula, read_numbers
 
+    has_rows = isinstance(value, list | tuple) and any(_has_length(entry) for entry in value)
+    if has_rows or getattr(value, "ndim", 0) > 1 or is_formula(value) or isinstance(value, os.PathLike):
+        return read_start_matrix(value).tolist()
     start = read_numbers("start", value, START)
     if start.shape != (3,):
-        raise BadValue(f"start={start.tolist()} must be three numbers (a0, b0, c0)")
+        raise BadValue(f"start={start.tolist()} must be three numbers (a0, b0, c0), or a d×m matrix")
     return tuple(start.tolist())
 
 
-def _parse_spectrum(value: object) -> DistinctEigenvalues:
-    from .._files.spectrum import read_spectrum
+def _has_length(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
-    return DistinctEigenvalues(**read_spectrum(value))
+
+def _parse_spectrum(value: object) -> Entries:
+    from .._files.spectrum import read_entries
+
+    return read_entries(value)
+
+
+def _parse_teacher_vector(value: object) -> Source:
+    from .._files.arrays import read_components
+
+    return read_components(value)
 
 
 class Sizes(Settings):
@@ -144,12 +165,16 @@ class PowerLaw(Spectral):
     exponent: float = number("Eigenvalues of the power law fall as i^-exponent.", 0, 10, role=Role.SHAPES)
 
     def size(self, experiment: Experiment) -> int:
-        return experiment.sizes.d
+        from .._model.bins import LONGEST_LISTED
+
+        return (
+            experiment.sizes.d if experiment.bins is None else min(experiment.sizes.d, LONGEST_LISTED + experiment.rank)
+        )
 
     def build(self, experiment: Experiment) -> Eigenvalues:
-        from .._model.covariance import power_law
+        from .._model.eigenspaces import power_law
 
-        return power_law(experiment.sizes.d, self.exponent)
+        return power_law(experiment.sizes.d, self.exponent, experiment.teacher, experiment.bins)
 
 
 class DistinctEigenvalues(NamedTuple):
@@ -164,6 +189,7 @@ class UserSpectrum(Spectral):
 
     name = "spectrum"
 
+    # `parse.py` makes this of the `Entries` that are parsed, once it has matched a teacher's components to them.
     spectrum: DistinctEigenvalues = compound(
         CompoundField("Your own eigenvalues of Q: a text file of one column, or .npy.", "FILE", parser=_parse_spectrum)
     )
@@ -191,6 +217,49 @@ class Teaching(Settings):
     directions: bool | None = flag("Record how far each direction of the teacher is learned.", default=None)
 
 
+class Task(Settings):
+    """The variants of the learning problem. An experiment has this group only if one of its settings is given."""
+
+    objective: str = choice(
+        "centred subtracts its mean from prediction and label, which is matrix factorisation. Several are an axis.",
+        ObjectiveName,
+        default="plain",
+        can_be_axis=True,
+    )
+    # `parse.py` matches the parsed components to the spectrum. There is then one for each distinct eigenvalue.
+    teacher_vector: list[float] | None = compound(
+        CompoundField(
+            "The components of w* along Q's eigenvectors, in the spectrum's order: a text file of one column, or .npy.",
+            "FILE",
+            parser=_parse_teacher_vector,
+        ),
+        default=None,
+    )
+    teacher_decay: float | None = number(
+        "Spread w* over all eigenvectors, with components that fall as i^-teacher_decay from the top.",
+        -10,
+        10,
+        default=None,
+        role=Role.SHAPES,
+    )
+    bins: int | None = number(
+        "Approximate a power law or a spectrum by at most so many distinct eigenvalues.",
+        3,
+        1e4,
+        default=None,
+        whole=True,
+        role=Role.SHAPES,
+    )
+    samples: int | None = number(
+        "Train on one fixed set of so many samples, on the full matrix. [default: the population gradient]",
+        1,
+        1e9,
+        default=None,
+        whole=True,
+        role=Role.SHAPES,
+    )
+
+
 class Start(Settings):
     """The initial weights."""
 
@@ -198,7 +267,7 @@ class Start(Settings):
 
     @property
     def kind(self) -> str:
-        """Return "stiefel", "gaussian" or "given", as `StaticConfig.init` holds it."""
+        """Return "stiefel", "gaussian", "given" or "matrix", as `StaticConfig.init` holds it."""
         return self.init
 
     def scaled(self, factor: float) -> Self:
@@ -218,16 +287,20 @@ class DrawnStart(Start):
 
 
 class GivenStart(Start):
-    """Initial weights with the user's own a, b and c."""
+    """The user's own initial a, b and c, as a tuple, or their own initial W, as a list of its rows."""
 
-    start: tuple[float, ...] = compound(CompoundField(START.help, "A,B,C", START, _parse_start))
+    start: tuple[float, ...] | list[list[float]] = compound(
+        CompoundField(START.help, "A,B,C|FILE", START, _parse_start)
+    )
 
     @property
     def kind(self) -> str:
-        return "given"
+        return "given" if isinstance(self.start, tuple) else "matrix"
 
     def scaled(self, factor: float) -> Self:
-        return replace(self, start=tuple(factor * x for x in self.start))
+        if isinstance(self.start, tuple):
+            return replace(self, start=tuple(factor * x for x in self.start))
+        return replace(self, start=[[factor**0.5 * x for x in row] for row in self.start])
 
 
 class Randomness(Settings):
@@ -409,6 +482,7 @@ CORE_GROUPS: tuple[type[Settings], ...] = Sizes, DrawnStart, GivenStart, Randomn
 OPTIONAL_GROUPS: dict[str, type[Settings]] = {
     "schedule": Schedule,
     "teaching": Teaching,
+    "task": Task,
     "ending": Ending,
     "observing": Observing,
 }

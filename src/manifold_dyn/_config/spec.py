@@ -222,9 +222,9 @@ class RunSpec:
     def has_group(self, group: type[Settings]) -> bool:
         """Return whether the names of an optional group are our settings here, and not absent or the user's own."""
         recorded = {name for name in fields_of(group) if name in self.settings and name not in self._declared_by_user}
-        # Not every result records what the user has declared, but a number is never the value of a compound setting.
-        compound = (name for name, entry in fields_of(group).items() if isinstance(entry, CompoundField))
-        recorded -= {name for name in compound if _is_numeric(self.settings.get(name))}
+        # Not every result records what the user has declared, but these kinds of setting are never a number.
+        others = (name for name, entry in fields_of(group).items() if isinstance(entry, CompoundField | ChoiceField))
+        recorded -= {name for name in others if _is_numeric(self.settings.get(name))}
         always_recorded = {name for name, entry in fields_of(group).items() if entry.default is not None}
         return bool(recorded) and recorded >= always_recorded
 
@@ -513,6 +513,8 @@ def _brief(value: Value) -> str:
     plain = _as_keyword(value)
     if isinstance(plain, dict) and isinstance(plain.get("counts"), list):
         return f"of {len(plain['counts'])} distinct values"
+    if isinstance(plain, list) and plain and isinstance(plain[0], list) and len(plain[0]) * len(plain) > 9:
+        return f"a {len(plain)}×{len(plain[0])} table"
     if isinstance(plain, list) and len(plain) > 4:
         return f"{len(plain)} values from {plain[0]} to {plain[-1]}"
     return "not set" if plain is None else str(plain)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sized
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from .._errors import BadValue
@@ -38,6 +39,7 @@ def validate(sweep: SweepSpec) -> None:
     _check_tail(sweep)
     _check_schedule(sweep)
     _check_teaching(sweep)
+    _check_spread_teacher(sweep)
     _check_reduction(sweep)
     _check_float32(sweep)
 
@@ -92,7 +94,14 @@ def _check_start_and_sizes(sweep: SweepSpec) -> None:
         raise BadValue(f"start sets M₀ itself, so it cannot go with init={first.start.init!r}")
     if isinstance(first.covariance, UserSpectrum) and (d != (count := sum(first.covariance.spectrum.counts))).any():
         raise BadValue(f"d={sweep.values('d').tolist()} differs from the {count} eigenvalues of spectrum")
-    if first.start.init == "stiefel" and first.sizes.m and (found := _find_below(sweep, sweep.table("m"), d)):
+    if isinstance(first.start, GivenStart) and isinstance(rows := first.start.start, list):
+        for name, size in (("d", len(rows)), ("m", len(rows[0]))):
+            if (sweep.values(name) != size).any():
+                given = np.unique(sweep.values(name)).tolist()
+                raise BadValue(
+                    f"start is a {len(rows)}×{len(rows[0])} matrix, but {name} is {', '.join(map(str, given))}"
+                )
+    elif first.start.init == "stiefel" and first.sizes.m and (found := _find_below(sweep, sweep.table("m"), d)):
         raise BadValue(
             f"m={found.smaller} is below d={found.larger}{found.where}: a Stiefel start needs m >= d; "
             "init='gaussian' takes any width"
@@ -150,6 +159,16 @@ def _check_teaching(sweep: SweepSpec) -> None:
         raise BadValue(f"directions records at most {_MOST_DIRECTIONS:,} of them, but rank={int(rank.max())}")
 
 
+def _check_spread_teacher(sweep: SweepSpec) -> None:
+    first = sweep.first
+    if not first.teacher.is_spread:
+        return
+    if first.teaching is not None and (rank := sweep.values("rank").max()) > 1:
+        raise BadValue(f"teacher_vector and teacher_decay give a teacher of one direction, but rank={rank:.0f}")
+    if first.teacher.vector is not None and len(np.unique(sweep.values("d"))) > 1:
+        raise BadValue("teacher_vector suits one d alone; for several, give teacher_decay")
+
+
 def _check_reduction(sweep: SweepSpec) -> None:
     """Refuse a reduction that contradicts the engine. Beside an axis of engines, it is that of the reduced one."""
     numerics, engines = sweep.first.numerics, sweep.values("engine").tolist()
@@ -169,6 +188,8 @@ def _check_float32(sweep: SweepSpec) -> None:
     for name, field in sweep.namespace.fields.items():
         entries = field.entries if isinstance(field, CompoundField) else field
         if not isinstance(entries, NumberField) or not (least := entries.least_in_float32):
+            continue
+        if name == "start" and sweep.first.start.kind == "matrix":  # a small entry is not a small start
             continue
         values = sweep.values(name)
         too_small = values[(values > 0) & (values < least)]

@@ -78,7 +78,7 @@ def _has_a_tail(experiment: Experiment) -> bool:
 
 OUTPUTS: dict[str, Output] = {
     **dict.fromkeys(OBSERVABLES, Output()),
-    "sampled_loss": Output(lambda experiment: bool(experiment.batch)),
+    "sampled_loss": Output(lambda experiment: bool(experiment.batch or experiment.samples)),
     BY_DIRECTION: Output(lambda experiment: experiment.records_directions, last_dim=DIRECTION, is_reserved=False),
     "diverged": Output(dtype="bool", pending=False),
     "status": Output(dtype="int8", pending=int(Status.PENDING), codes=Status),

@@ -29,10 +29,11 @@ from .._model.parameters import (
     SharedInputs,
     StaticConfig,
     Step,
+    TrainingSet,
     scheduled,
     signed_perturbation,
 )
-from .._model.start import start_matrix
+from .._model.start import Layout, start_matrix
 from .._status import DIVERGENCE_MASS
 from .._traits import Traits
 from .reduced.system import DenseBlock, System
@@ -72,7 +73,7 @@ class Optimizer(Protocol):
 
 
 class Objective(NamedTuple):
-    """The loss and the gradient that one step sees, on its minibatch if it has one."""
+    """The loss and the gradient that one step sees, on its samples if it has any."""
 
     loss: Scalar
     gradient: Matrix
@@ -125,6 +126,7 @@ class AmbientProblem(NamedTuple):
 
     params: RunParams
     geometry: Geometry
+    training_set: TrainingSet | None = None  # in the coordinates of the geometry
 
 
 @dataclass(frozen=True)
@@ -141,15 +143,20 @@ class Ambient:
 
     @property
     def cost(self) -> Cost:
-        d, m, n = self.config.d, self.config.m, self.config.batch
+        d, m, n = self.config.d, self.config.m, self.config.batch or self.config.samples
         traits = self.optimizer.traits
         further = self.config.rank - 1  # the teacher's directions after the first
         rotation = d * d if self.rotated and self.config.classes else 0  # entries of a dense frame
         gradient_products = 2 * d * m * (n or min(d, m)) + 6 * rotation * m + further * d * (n or 2 * m)
+        own_copies = 2 * self.config.samples * d  # of the training set
         cost = Cost(
             matrix_seconds(gradient_products + traits.ambient_products * d * m * min(d, m), d * m),
             d * m,
-            workspace=int(matrix_copies(traits.memory) * d * m) + rotation + 2 * n * m + further * (6 * d + n),
+            workspace=int(matrix_copies(traits.memory) * d * m)
+            + rotation
+            + 2 * n * m
+            + further * (6 * d + n)
+            + own_copies,
             shared=n * d,
             latency=matrix_latency(traits.ambient_products),
         )
@@ -159,12 +166,21 @@ class Ambient:
         """Return the frame in which the optimizer sees the problem."""
         return start.random_frame(seed, self.config) if self.rotated else CANONICAL
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
+    def random_inputs(self, seed: int, layout: Layout) -> RandomInputs:
         """Draw the fields of `SharedInputs` that come from the seed."""
-        return {"start": start.unscaled_start(seed, self.config), "frame": self.frame(seed)}
+        config = self.config
+        drawn: RandomInputs = {"frame": self.frame(seed)}
+        if config.init != "matrix":
+            drawn["start"] = start.unscaled_start(seed, config, layout)
+        if config.samples:
+            drawn["training_set"] = start.training_set(seed, config.d, config.samples)
+        return drawn
 
     def prepare(self, params: RunParams, shared: SharedInputs) -> AmbientProblem:
-        return AmbientProblem(params, place(params, shared, self.config.d, self.config.rank, shared.frame))
+        config, samples = self.config, shared.training_set
+        if samples is not None:  # it turns with the frame, so that `basis` changes nothing but the coordinates
+            samples = samples._replace(whitened=shared.frame.from_canonical(jnp.asarray(samples.whitened)))
+        return AmbientProblem(params, place(params, shared, config.d, config.rank, shared.frame, config.loss), samples)
 
     def mass(self, problem: AmbientProblem, weights: Matrix) -> Scalar:
         return objective.mass(problem.geometry, weights)
@@ -176,7 +192,7 @@ class Ambient:
         return objective.draw_minibatch(key, self.config.batch, self.config.d)
 
     def start(self, problem: AmbientProblem, shared: SharedInputs, minibatch: Minibatch | None) -> State:
-        params, geometry = problem
+        params, geometry, _ = problem
         canonical = start_matrix(params, self.config, geometry, shared.start)
         return self.state_at(problem, geometry.frame.from_canonical(canonical), minibatch)
 
@@ -195,7 +211,7 @@ class Ambient:
             change -= params.eta * params.weight_decay * w
         w, compensation = add(w, change, state.compensation)
         if self.config.perturbs:
-            teacher, spike = problem.geometry.frame.from_canonical(jnp.eye(len(w), 2)).T
+            teacher, spike = problem.geometry.frame.from_canonical(problem.geometry.plane).T
             swapped = jnp.outer(teacher, spike @ w) + jnp.outer(spike, teacher @ w)
             w, compensation = add(w, signed_perturbation(params, index) * swapped, compensation)
         return _state(problem, w, memory, compensation, minibatch)
@@ -212,27 +228,27 @@ class Ambient:
 
     def view_of(self, problem: AmbientProblem, w: Matrix) -> StateView:
         """Return the view of a W, in canonical coordinates. Its matrix operations are those of one dense block."""
-        params, geometry = problem
+        params, geometry, _ = problem
 
         def gradient(factor: ScalarLike) -> tuple[Matrix]:
             return (factor * geometry.frame.to_canonical(objective.population_gradient(geometry, w)),)
 
-        system = System((DenseBlock(geometry),))
+        system = System((DenseBlock(geometry),), geometry.loss)
         return StateView((geometry.frame.to_canonical(w),), gradient, system, params, self.config)
 
     def _objective(self, problem: AmbientProblem, state: State) -> Objective:
         """Return the objective at this state. XLA drops whatever the optimizer does not read of it."""
-        params, geometry = problem
+        params, geometry, training_set = problem
         if state.sample is None:
 
             def population(w: Matrix) -> tuple[Scalar, Matrix]:
                 return observe_matrix(geometry, w, params).loss, objective.population_gradient(geometry, w)
 
             return Objective(*population(state.weights), population)
-        minibatch = objective.redraw_minibatch(state.sample.key, self.config.batch, self.config.d)
+        samples = training_set or objective.redraw_minibatch(state.sample.key, self.config.batch, self.config.d)
 
         def sampled(w: Matrix) -> tuple[Scalar, Matrix]:
-            return objective.sampled_loss_and_gradient(geometry, w, minibatch, params.noise)
+            return objective.sampled_loss_and_gradient(geometry, w, samples, params.noise)
 
         return Objective(state.sample.loss, state.sample.gradient, sampled)
 
@@ -240,9 +256,10 @@ class Ambient:
 def _state(
     problem: AmbientProblem, w: Matrix, memory: PyTree, compensation: PyTree, minibatch: Minibatch | None
 ) -> State:
-    """Return the state at `w`, with its mass and, given a minibatch, its sampled loss and gradient."""
+    """Return the state at `w`, with its mass and, if there are samples, its sampled loss and gradient."""
     state = State(w, objective.mass(problem.geometry, w), memory, compensation=compensation)
-    if minibatch is None:
+    samples = problem.training_set or minibatch
+    if samples is None:
         return state
-    loss, gradient = objective.sampled_loss_and_gradient(problem.geometry, w, minibatch, problem.params.noise)
-    return state._replace(sample=Sample(loss, gradient, minibatch.key))
+    loss, gradient = objective.sampled_loss_and_gradient(problem.geometry, w, samples, problem.params.noise)
+    return state._replace(sample=Sample(loss, gradient, () if minibatch is None else minibatch.key))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.batching import Machine, tile_bytes
 from .._config.experiment import Experiment, SweepSpec
-from .._config.settings import Spiked, Steps
+from .._config.settings import Spectral, Steps
 from .._errors import BadValue
 from .._integrate.lanes import Lanes
 from .._integrate.program import Cost
@@ -66,12 +66,15 @@ def check_history(experiment: Experiment, machine: Machine) -> None:
 def check_workspace(experiment: Experiment, engine: str, cost: Cost, machine: Machine) -> None:
     """Refuse a run whose smallest tile does not fit a device."""
     sizes, batch = experiment.sizes, experiment.batch
-    could_fold = batch and experiment.start.kind == "gaussian" and isinstance(experiment.covariance, Spiked)
-    other = (
-        f"reduction={FOLDED!r}, whose cost is free of d" if could_fold else "a setting that the reduced engine covers"
-    )
+    remedies = []
+    if batch and experiment.start.kind == "gaussian":
+        remedies.append(f"reduction={FOLDED!r}, whose cost is free of d")
+    if isinstance(experiment.covariance, Spectral) and experiment.bins is None:
+        remedies.append("engine='reduced' with few distinct eigenvalues, as bins=128 gives")
+    other = ", or ".join(remedies) or "a setting that the reduced engine covers"
+    drawn = f", batch={batch}" if batch else f", samples={experiment.samples}" if experiment.samples else ""
     require_memory(
-        f"one run at d={sizes.d}, m={sizes.width}{f', batch={batch}' if batch else ''} on the {engine} engine",
+        f"one run at d={sizes.d}, m={sizes.width}{drawn} on the {engine} engine",
         tile_bytes(cost, Lanes(2 if batch else 1), experiment.numerics.dtype),
         machine.memory,
         f"use smaller sizes, or {other}",

@@ -18,11 +18,11 @@ from tqdm import tqdm
 from .._config.experiment import Experiment, Point, SweepSpec
 from .._config.formulas import first_flagged_cell
 from .._config.keywords import number_field
-from .._config.settings import Spectral, Steps
+from .._config.settings import GivenStart, Spectral, Steps
 from .._config.variables import Variable, result_variables
 from .._fields import NumberField, Role, fields_of, traced_names
 from .._integrate.dynamics import MOST_PLAIN_STEPS
-from .._model.parameters import RunParams, SharedInputs, Spectrum, StaticConfig
+from .._model.parameters import RunParams, SharedInputs, StaticConfig
 from . import limits
 from .devices import Machine, local_machine
 from .grid import Grid, Group
@@ -218,10 +218,10 @@ class Plan:
         traits = route.recursion.traits
         if traits.rounds_own_step and route.reduction and route.reduction.config.compensated:
             limits.warn_of_lost_steps(label)
-        if traits.amplifies_rounding and route.is_dense:
+        if traits.amplifies_rounding and route.is_dense and experiment.sizes.width > 1:
             if isinstance(experiment.covariance, Spectral):
-                values = self.spectra.of(experiment)[0]
-                limits.warn_of_lost_signal(values.max() / values[0], self.dtype)
+                classes = self.spectra.classes(experiment)
+                limits.warn_of_lost_signal(classes.eigenvalues.max() / classes.teacher_eigenvalue, self.dtype)
             else:
                 limits.warn_of_lost_signal(1 + self.sweep.values("lam").max(), self.dtype)
 
@@ -237,10 +237,9 @@ def _make_job(experiment: Experiment, route: Route, spectra: Spectra, sweep_cell
         return params if route.small_step is None else params._replace(eta=route.small_step)
 
     def shared(seed: int) -> SharedInputs:
-        fields = route.random_inputs(seed, experiment.sizes.d)
-        if isinstance(experiment.covariance, Spectral):
-            fields["spectrum"] = Spectrum._make(spectra.of(experiment))
-        fields["teacher"] = spectra.teacher(experiment)
+        fields = route.random_inputs(seed, spectra.layout(experiment)) | spectra.shared_inputs(experiment)
+        if isinstance(experiment.start, GivenStart) and experiment.start.kind == "matrix":
+            fields["start"] = np.array(experiment.start.start)
         return SharedInputs(**jax.tree.map(lambda x: x.astype(dtype), fields), seed=np.uint32(seed))
 
     varies = {name for group in experiment.groups().values() for name in traced_names(group)}

@@ -16,12 +16,13 @@ import numpy as np
 
 from .._config.experiment import Experiment, SweepSpec
 from .._config.keywords import number_field
-from .._config.settings import Spectral, Spiked, Steps
+from .._config.settings import PowerLaw, Spectral, Spiked, Steps
 from .._errors import BadValue, cause_of
-from .._model.covariance import Classes, Eigenvalues, beside_a_spike, classes_of
+from .._model.eigenspaces import Classes, Eigenvalues, beside_a_spike, classes_of
 from .._model.observers import Observer
-from .._model.parameters import Scalar, StaticConfig, Step, Teacher
+from .._model.parameters import Scalar, Spectrum, StaticConfig, Step, Teacher
 from .._model.schedules import ScheduleFn
+from .._model.start import Layout
 from .._process import require_xla
 from ..algorithms._adapter import OptimizerAdapter
 from .devices import Machine, numerics
@@ -56,8 +57,15 @@ class ResolvedSpec(NamedTuple):
     config: StaticConfig
     covariance_trace: float  # Tr Q, or d if that is larger
     cache: TraceCache
-    teacher_eigenvalue: float | None = None  # the eigenvalue of Q along w*; None for the spiked covariance
+    layout: Layout
+    memory: int  # the bytes that one device has
+    teacher_eigenvalue: float | None = None  # the variance of the inputs along w*; None for the spiked covariance
     compensates: bool = True  # long float32 runs use Kahan summation
+
+    @property
+    def engines_share_a_start(self) -> bool:
+        """Return whether a seed gives both engines one start, and not only starts of one distribution."""
+        return self.config.init != "gaussian" or self.layout.has_the_full_start(self.config.m)
 
 
 class Spectra:
@@ -70,13 +78,30 @@ class Spectra:
 
     def of(self, experiment: Experiment) -> Eigenvalues:
         """Return the eigenvalue and the multiplicity of each class."""
-        return self._classes(experiment)[:2]
+        return self.classes(experiment)[:2]
+
+    def shared_inputs(self, experiment: Experiment) -> dict[str, object]:
+        """Return the fields of `SharedInputs` that describe the covariance and the teacher."""
+        fields: dict[str, object] = {"teacher": self.teacher(experiment)}
+        if isinstance(experiment.covariance, Spectral):
+            fields |= {"spectrum": Spectrum._make(self.of(experiment)), "spread": self.classes(experiment).spread}
+        return fields
+
+    def layout(self, experiment: Experiment) -> Layout:
+        """Return how the rows of W fall into classes."""
+        if isinstance(experiment.covariance, Spiked):
+            return Layout.isotropic(experiment.sizes.d, experiment.rank + 1)
+        classes = self.classes(experiment)
+        head = experiment.rank + 1 if classes.spread is None else len(classes.spread.plane)
+        bulk = classes.counts[np.cumsum(classes.counts) > head].astype(np.int64)
+        is_pooled = len(bulk) > 1 and classes.spread is None and experiment.bins is None
+        return Layout(head, bulk, is_pooled, classes.mixtures)
 
     def teacher(self, experiment: Experiment) -> Teacher | None:
         """Return the teacher's strength in each class, or None at rank 1."""
         if experiment.rank == 1:
             return None
-        _, counts, strengths = self._classes(experiment)
+        _, counts, strengths, *_ = self.classes(experiment)
         scaled = strengths / strengths.max()
         return Teacher._make((strengths, scaled / np.sqrt(counts @ scaled**2), counts))
 
@@ -84,10 +109,10 @@ class Spectra:
     def _free_memory(self) -> int:
         return host_memory()
 
-    def _classes(self, experiment: Experiment) -> Classes:
-        covariance = experiment.covariance
+    def classes(self, experiment: Experiment) -> Classes:
+        covariance, teacher = experiment.covariance, experiment.teacher
         spectrum = covariance.key(experiment) if isinstance(covariance, Spectral) else None
-        key = (spectrum, experiment.rank, experiment.teacher_exponent)
+        key = (spectrum, teacher._replace(vector=None), experiment.bins)  # all cells of a sweep have the same vector
         with self._lock:  # threads share the cache
             if (found := self._kept.get(key)) is None:
                 found = self._kept[key] = _build_classes(experiment, self._free_memory)
@@ -104,20 +129,22 @@ def _build_classes(experiment: Experiment, free_memory: int) -> Classes:
         advice = "lower rank, or make them equal with teacher_exponent=0"
         require_memory(f"a teacher of {rank:,} strengths", _SPECTRUM_BYTES * rank, free_memory, advice)
     if isinstance(covariance, Spiked):
-        found = classes_of(beside_a_spike(rank), None, rank, exponent)
+        found = classes_of(beside_a_spike(rank), experiment.teacher)
     else:
         size = covariance.size(experiment)
-        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, free_memory, "lower d")
-        found = classes_of(covariance.build(experiment), covariance.teacher, rank, exponent)
+        can_bin = isinstance(covariance, PowerLaw) and experiment.bins is None
+        advice = "approximate it with bins=128 (--bins 128), or lower d" if can_bin else "lower d"
+        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, free_memory, advice)
+        found = classes_of(covariance.build(experiment), experiment.teacher, experiment.bins)
     dtype = experiment.numerics.dtype
     values = found.eigenvalues
     least, most = np.finfo(dtype).tiny ** 0.5, _GREATEST_EIGENVALUE
-    if values[0] < least or values.max() > most:
+    if found.teacher_eigenvalue < least or values.max() > most:
         raise BadValue(
-            f"the spectrum runs from {values.max():g} down to the teacher's {values[0]:g}; in {dtype} "
-            f"these must lie between {least:.0e} and {most:g}"
+            f"the spectrum runs from {values.max():g} down to the teacher's {found.teacher_eigenvalue:g}; "
+            f"in {dtype} these must lie between {least:.0e} and {most:g}"
         )
-    if (weakest := found.strengths[found.strengths > 0].min()) < least:
+    if (weakest := found.strengths[found.strengths > 0].min(initial=1)) < least:
         raise BadValue(
             f"the teacher's weakest direction has a strength of {weakest:.1e}, and {dtype} needs {least:.0e}; "
             "lower rank or teacher_exponent"
@@ -141,8 +168,8 @@ def resolve_spec(
         values, counts = spectra.of(experiment)
         classes = len(values)
         trace = float(values @ counts)
-        eigenvalue = float(values[0])
-    teacher = spectra.teacher(experiment)
+        eigenvalue = spectra.classes(experiment).teacher_eigenvalue
+    teacher, layout = spectra.teacher(experiment), spectra.layout(experiment)
     config = StaticConfig(
         d=sizes.d,
         m=sizes.width,
@@ -155,8 +182,11 @@ def resolve_spec(
         schedule_fn=_schedule_fn(experiment, cache),
         rank=experiment.rank,
         strengths=0 if teacher is None else len(teacher.counts),
+        spread=layout.head if experiment.teacher.is_spread else 0,
+        loss=experiment.loss,
+        samples=experiment.samples or 0,
     )
-    return ResolvedSpec(label, experiment, config, max(trace, sizes.d), cache, eigenvalue)
+    return ResolvedSpec(label, experiment, config, max(trace, sizes.d), cache, layout, machine.memory, eigenvalue)
 
 
 def trace_user_schedules(sweep: SweepSpec) -> TraceCache:

@@ -20,6 +20,7 @@ from .._integrate.dynamics import needs_compensation
 from .._integrate.loop import Stepper
 from .._integrate.program import Probe, Program
 from .._model.parameters import RandomInputs, StaticConfig
+from .._model.start import Layout
 from .._status import RecordedReduction
 from ..algorithms._adapter import OptimizerAdapter
 from ..algorithms._flow import Flow
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from .._integrate.ode import OdeSolve
 
 Notes = dict[str, str | float]
+_BINNED = "approximate: the spectrum is binned"
 
 
 class Route(NamedTuple):
@@ -41,7 +43,7 @@ class Route(NamedTuple):
     program: Program
     recursion: OptimizerAdapter  # the algorithm; for a flow, the discrete one that tends to it as η → 0
     reduction: Reduction | None  # None on the full matrix
-    random_inputs: Callable[[int, int], RandomInputs]  # draws them from a seed and d
+    random_inputs: Callable[[int, Layout], RandomInputs]  # draws them from a seed
     notes: Notes  # the choices that were made here, for the result's attributes
     small_step: float | None = None  # if a flow is approximated by its recursion, the η of that
 
@@ -57,7 +59,7 @@ class Route(NamedTuple):
     @property
     def has_sizes(self) -> bool:
         """Return whether d and m give the shapes of arrays, which are then filled from the seed."""
-        return self.reduction is None or not self.reduction.size.roots
+        return self.reduction is None or self.reduction.is_drawn
 
     def describe(self) -> str:
         """Return the engine and the reduction, for a person to read."""
@@ -91,11 +93,12 @@ def choose_route(resolved: ResolvedSpec) -> Route:
 def reduced_route(resolved: ResolvedSpec, reduction: Reduction, small_step: float | None = None) -> Route:
     """Return the route on a reduction. Given `small_step`, a flow is approximated by its recursion at that η."""
     experiment = resolved.experiment
+    is_same_path = not reduction.config.batch and resolved.engines_share_a_start
     notes: Notes = {
         "engine": "reduced",
         "reduction": reduction.name,
-        "exactness": "in distribution" if reduction.config.batch else "path by path",
-        **_teacher_notes(resolved),
+        "exactness": "path by path" if is_same_path else "in distribution",
+        **_data_notes(resolved),
     }
     rule = tracing.for_reduction(experiment.recursion, resolved, reduction)
     if isinstance(experiment.algorithm, Flow) and small_step is None:
@@ -117,7 +120,10 @@ def forecast_route(resolved: ResolvedSpec) -> Route:
     except NoReduction as reason:
         raise BadValue(f"{refusal}: {reason}") from None
     if not isinstance(reduction, Diagonal) or resolved.config.rank > 1:
-        raise BadValue(f"{refusal}: it needs the population gradient, a Stiefel or given start, overlap 0 and rank 1")
+        raise BadValue(
+            f"{refusal}: it needs the population gradient, a Stiefel or given start, overlap 0 and rank 1, with the "
+            "teacher along an eigenvector"
+        )
     route = reduced_route(resolved, reduction)
     assert route.reduction is not None
     rule = tracing.for_forecast(route.reduction, route.recursion, resolved)
@@ -136,7 +142,7 @@ def ambient_route(resolved: ResolvedSpec) -> Route:
         "reduction": "none",
         "exactness": "to first order in flow_step" if small_step else "path by path",
         "basis": "random" if dynamics.rotated else "eigen",
-        **_teacher_notes(resolved),
+        **_data_notes(resolved),
     }
     program: Program = Stepper(dynamics, may_stand_still=optimizer.is_user_defined)
     if small_step:
@@ -163,8 +169,10 @@ def with_probe(program: Program, probe: Probe) -> Program:
     return replace(cast("Stepper | OdeSolve", program), probe=probe)
 
 
-def _teacher_notes(resolved: ResolvedSpec) -> Notes:
-    return {} if resolved.teacher_eigenvalue is None else {"teacher_eigenvalue": resolved.teacher_eigenvalue}
+def _data_notes(resolved: ResolvedSpec) -> Notes:
+    """Return the notes that hold on either engine. Bins override what the engine says of its exactness."""
+    notes: Notes = {} if resolved.teacher_eigenvalue is None else {"teacher_eigenvalue": resolved.teacher_eigenvalue}
+    return notes if resolved.experiment.bins is None else notes | {"exactness": _BINNED}
 
 
 def _with_records(program: Program, resolved: ResolvedSpec, reduction: Reduction | None) -> Program:

@@ -11,9 +11,17 @@ from functools import partial
 from typing import NamedTuple
 
 from .._config.settings import Spiked
-from .._engines.reduced.folded import Folded
+from .._engines.reduced.folded import Folded, FoldedEigenspaces
 from .._engines.reduced.minibatch import SufficientComponents
-from .._engines.reduced.reductions import AnySpectrum, Compressed, Planar, Reduction, ThreeCoordinates, Tilted
+from .._engines.reduced.reductions import (
+    AnySpectrum,
+    Compressed,
+    Planar,
+    Reduction,
+    TeacherBlock,
+    ThreeCoordinates,
+    Tilted,
+)
 from .._model.parameters import StaticConfig
 from .._status import FOLDED
 from ..algorithms._adapter import OptimizerAdapter
@@ -26,6 +34,7 @@ from .resolve import ResolvedSpec
 _PER_CALL = 200_000
 _PER_ENTRY = 100
 _PER_NORMAL = 200
+_LEAST_BYTES_AN_ENTRY = 24  # a run on the full matrix holds at least six copies of W, in float32
 
 
 class NoReduction(Exception):
@@ -58,25 +67,29 @@ def _any_spectrum(run: ResolvedSpec) -> AnySpectrum:
     return AnySpectrum(_without_sizes(run))
 
 
-def _planar(run: ResolvedSpec, kind: type[Planar] = Planar) -> Planar:
+def _planar(run: ResolvedSpec, kind: type[Planar] = Planar) -> Planar | TeacherBlock:
+    """Return the reduction to a 2×2 block, which is one array for a solver or a rule that needs that."""
     experiment = run.experiment
-    dense = isinstance(experiment.algorithm, Flow) or OptimizerAdapter.of(experiment.recursion).traits.needs_blocks
-    if dense and run.config.strengths and not _has_overlap(run):
+    if not isinstance(experiment.algorithm, Flow) and not OptimizerAdapter.of(experiment.recursion).traits.needs_blocks:
+        return kind(_without_sizes(run))
+    if run.config.strengths and not _has_overlap(run):
         raise NoReduction(f"the rule of {run.label!r} takes a perturbation only at rank 1")
-    return kind(_without_sizes(run), dense)
+    return _teacher_block(run)
+
+
+def _teacher_block(run: ResolvedSpec) -> TeacherBlock:
+    return TeacherBlock(_without_sizes(run))
 
 
 def _compressed(run: ResolvedSpec) -> Compressed:
     config = run.config
-    if config.classes:
-        raise NoReduction("a Gaussian start reduces only under the spiked covariance, whose bulk is isotropic")
-    if config.head + config.m >= config.d:
+    if not config.classes and config.head + config.m >= config.d:
         head = "2" if config.rank == 1 else "rank + 1"
         raise NoReduction(f"a Gaussian start reduces only if m + {head} < d, but m={config.m} and d={config.d}")
-    return Compressed(replace(config, d=0))
+    return Compressed(replace(config, d=0), run.layout.rows(config.m))
 
 
-def _folded(run: ResolvedSpec) -> Folded:
+def _folded(run: ResolvedSpec) -> Folded | FoldedEigenspaces:
     config = run.config
     if not FOLDED_ROWS.applies(run):
         raise NoReduction("it is for minibatches from a Gaussian start; give batch, m and init='gaussian'")
@@ -86,7 +99,14 @@ def _folded(run: ResolvedSpec) -> Folded:
         raise NoReduction(
             f"the memory of {run.label!r} is not made of matrices like W, so the noise makes it grow with d"
         )
-    folded = Folded(compressed.config, kept + 1)
+    if config.classes:
+        by_class = FoldedEigenspaces.of(compressed.config, kept + 1, run.layout)
+        if not by_class.folds:
+            raise NoReduction(
+                f"at m={config.m} it needs an eigenvalue that occurs over {by_class.depth} times beside the teacher"
+            )
+        return by_class
+    folded = Folded.of(compressed.config, kept + 1)
     if folded.kept_rows > config.d:
         raise NoReduction(
             f"W and the memory of {run.label!r} need d >= {folded.kept_rows} at m={config.m}, but d={config.d}"
@@ -98,6 +118,7 @@ def _folded(run: ResolvedSpec) -> Folded:
 REDUCTIONS = (
     ReductionEntry("sufficient-components", lambda run: run.config.batch, lambda run: SufficientComponents(run.config)),
     ReductionEntry("compressed-rows", lambda run: run.config.init == "gaussian", _compressed),
+    ReductionEntry("teacher-block", lambda run: run.config.spread, _teacher_block),
     ReductionEntry("tilted-spike", _has_overlap, partial(_planar, kind=Tilted)),
     ReductionEntry("perturbed-spectrum", lambda run: run.config.perturbs and run.config.classes, _planar),
     ReductionEntry("perturbed-strengths", lambda run: run.config.perturbs and run.config.strengths, _planar),
@@ -134,13 +155,15 @@ def fastest_reduction(run: ResolvedSpec, may_fold: bool) -> Reduction | None:
         smallest = smallest_reduction(run)
     except NoReduction:
         return None
+    may_change_path = not _has_a_fixed_path(run)
     if not run.config.batch:
-        return smallest
+        is_smaller = smallest.size.numbers < run.config.d * run.config.m or not smallest.size.rows
+        return smallest if is_smaller and (may_change_path or not smallest.is_drawn) else None
     best: Reduction | None = None
     least = _direct_operations(run.config)
     if (sufficient := _sufficient_operations(run.config)) < 0.7 * least:
         best, least = smallest, sufficient
-    if may_fold:
+    if may_fold and may_change_path:
         with suppress(NoReduction):
             folded = replace(_folded(run), name=FOLDED)
             if _folded_operations(folded) < least:
@@ -148,11 +171,25 @@ def fastest_reduction(run: ResolvedSpec, may_fold: bool) -> Reduction | None:
     return best
 
 
+def _has_a_fixed_path(run: ResolvedSpec) -> bool:
+    """Return whether "auto" must keep all d rows of a Gaussian start, since a seed's draws are defined on them.
+
+    That is so for a teacher along eigenvectors of an unbinned spectrum, unless the rows cannot fit the memory.
+    """
+    config = run.config
+    could_fit = _LEAST_BYTES_AN_ENTRY * config.d * config.m <= run.memory
+    return bool(config.classes) and not config.spread and run.experiment.bins is None and could_fit
+
+
 def _build(entry: ReductionEntry, run: ResolvedSpec) -> Reduction:
     """Build the reduction of a row, after checking that the algorithm can run on it."""
     experiment = run.experiment
     if reason := OptimizerAdapter.of(experiment.recursion).lacks_rule:
         raise NoReduction(reason)
+    if run.config.samples:
+        raise NoReduction("a fixed training set tells all directions apart, so samples needs the full matrix")
+    if run.config.init == "matrix":
+        raise NoReduction("a start that is a matrix needs the full matrix")
     reduction = replace(entry.build(run), name=entry.name)
     if isinstance(experiment.algorithm, Flow):
         has_teaching = run.config.rank > 1 or experiment.records_directions
@@ -174,7 +211,9 @@ def _sufficient_operations(config: StaticConfig) -> int:
     return _PER_CALL + _PER_ENTRY * d * m + products + _PER_NORMAL * (n + d) * k
 
 
-def _folded_operations(folded: Folded) -> int:
+def _folded_operations(folded: Folded | FoldedEigenspaces) -> int:
+    if isinstance(folded, FoldedEigenspaces):
+        return _sufficient_operations(replace(folded.config, d=folded.rows)) + folded.folding_products
     m, n = folded.config.m, folded.config.batch
     rows, k = folded.size.rows, folded.components
     kept = folded.matrices * m

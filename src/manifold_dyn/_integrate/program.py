@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int8, PyTree, Real, Shaped
 
 from .._model.observers import Observer
 from .._model.parameters import RandomInputs, RunParams, SharedInputs
+from .._model.start import Layout
 from .._status import Status
 from .lanes import Lanes
 
@@ -110,7 +111,7 @@ class Probe(Protocol[Problem_contra]):
     def cost(self) -> Cost:
         """The cost of a run with this probe."""
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
+    def random_inputs(self, seed: int, layout: Layout) -> RandomInputs:
         """Draw the fields of `SharedInputs` that the probe needs."""
 
     def init_aux(self, problem: Problem_contra, shared: SharedInputs, state: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .covariance import Geometry
-from .parameters import GENERATOR, Matrix, RunParams, Scalar, ScalarLike, teacher_rows
+from .parameters import GENERATOR, LossKind, Matrix, RunParams, Scalar, ScalarLike, TrainingSet, teacher_rows
 
 
 def mass(geometry: Geometry, w: Matrix) -> Scalar:
@@ -46,12 +46,16 @@ def _gram_norm2(x: Matrix) -> Scalar:
 
 
 def population_gradient(geometry: Geometry, w: Matrix) -> Matrix:
-    """Return the gradient of the population loss, (8 QEQ + 4 Tr(QE) Q) W, without forming Q or E."""
+    """Return the gradient of the population loss, (8 QEQ + 4 Tr(QE) Q) W, without forming Q or E.
+
+    The centred loss has only the first term.
+    """
     qw = geometry.covariance.times(w)
     q_teacher = geometry.covariance.times(geometry.teacher)
     excess = jnp.sum(w * qw) - geometry.teacher.ravel() @ q_teacher.ravel()
     cubic = qw @ (w.T @ qw) if w.shape[0] > w.shape[1] else (qw @ w.T) @ qw
-    return 8 * (cubic - _projected(q_teacher, w)) + 4 * excess * qw
+    of_misfit = 8 * (cubic - _projected(q_teacher, w))
+    return of_misfit if geometry.loss is LossKind.CENTRED else of_misfit + 4 * excess * qw
 
 
 class Minibatch(NamedTuple):
@@ -73,23 +77,34 @@ def redraw_minibatch(key: UInt32[Array, " 2"], n: int, d: int) -> Minibatch:
 
 
 def sampled_loss_and_gradient(
-    geometry: Geometry, w: Matrix, minibatch: Minibatch, noise: ScalarLike
+    geometry: Geometry, w: Matrix, samples: Minibatch | TrainingSet, noise: ScalarLike
 ) -> tuple[Scalar, Matrix]:
-    """Return the mean squared error on the inputs x = Q^½ z of a minibatch, and its gradient."""
-    root = geometry.covariance.root()
-    z = minibatch.whitened
-    projections = root.times(jnp.hstack([w, geometry.teacher])).T @ z
-    residual = residuals(projections, geometry.rank, minibatch.label_noise, noise)
-    whitened = ((projections[: w.shape[1]] * residual) @ z.T).T
-    return jnp.mean(residual**2), root.times(whitened) * (4 / residual.size)
+    """Return the mean squared error on the inputs x = Q^½ z of some samples, and its gradient."""
+    z = samples.whitened
+    projections = geometry.covariance.root().times(jnp.hstack([w, geometry.teacher])).T @ z
+    residual = residuals(geometry, w, projections, noise * jnp.asarray(samples.label_noise))
+    return mean_loss_and_gradient(geometry, w, residual, ((projections[: w.shape[1]] * residual) @ z.T).T)
 
 
 def residuals(
-    projections: Float[Array, "m+rank n"], rank: int, label_noise: Float[Array, " n"], noise: ScalarLike
+    geometry: Geometry, w: Matrix, projections: Float[Array, "m+rank n"], label_noise: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """Return prediction minus label, from each input's projections on the columns of W and then on the teacher's."""
-    signs = jnp.ones(len(projections)).at[-rank:].set(-1)
-    return jnp.sum(signs[:, None] * projections**2, axis=0) - noise * label_noise
+    signs = jnp.ones(len(projections)).at[-geometry.rank :].set(-1)
+    residual = jnp.sum(signs[:, None] * projections**2, axis=0) - label_noise
+    if geometry.loss is LossKind.CENTRED:
+        return residual - (mass(geometry, w) - mass(geometry, geometry.teacher))
+    return residual
+
+
+def mean_loss_and_gradient(
+    geometry: Geometry, w: Matrix, residual: Float[Array, " n"], whitened: Matrix
+) -> tuple[Scalar, Matrix]:
+    """Return the sampled loss and its gradient. `whitened` is the sum of residual · z (Wᵀx)ᵀ over the samples."""
+    gradient = geometry.covariance.root().times(whitened) * (4 / residual.size)
+    if geometry.loss is LossKind.CENTRED:  # the mass that each prediction subtracts depends on W too
+        gradient -= 4 * jnp.mean(residual) * geometry.covariance.times(w)
+    return jnp.mean(residual**2), gradient
 
 
 class Observables(NamedTuple):
@@ -154,7 +169,11 @@ def safe_scale(size: ScalarLike) -> Scalar:
 
 def matrix_moments(geometry: Geometry, w: Matrix, scale: ScalarLike) -> Moments:
     """Return the moments of a dense W."""
-    diagonal = jnp.sum(geometry.frame.to_canonical(w) ** 2, axis=1)
+    rows = geometry.frame.to_canonical(w)
+    if geometry.spread_plane is not None:  # so that the first two rows lie along w* and the spike, as otherwise
+        in_plane = geometry.plane.T @ rows
+        rows = jnp.vstack([in_plane, rows - geometry.plane @ in_plane])
+    diagonal = jnp.sum(rows**2, axis=1)
     return Moments(
         signal=jnp.sum(geometry.unit_strengths * teacher_rows(diagonal, geometry.rank)),
         spike=diagonal[1],
@@ -167,9 +186,9 @@ def matrix_moments(geometry: Geometry, w: Matrix, scale: ScalarLike) -> Moments:
     )
 
 
-def observables(moments: Moments, scale: Scalar, params: RunParams) -> Observables:
+def observables(moments: Moments, scale: Scalar, params: RunParams, loss: LossKind) -> Observables:
     """Derive the observables from the moments of the whole of M, and the scale that these were taken with."""
-    excess_mass = moments.mass - moments.teacher_mass  # Tr(QE)
+    excess_mass = 0.0 if loss is LossKind.CENTRED else moments.mass - moments.teacher_mass  # Tr(QE)
     return Observables(
         a=jnp.asarray(moments.signal / moments.teacher_norm),
         b=jnp.asarray(moments.spike),
@@ -183,4 +202,4 @@ def observables(moments: Moments, scale: Scalar, params: RunParams) -> Observabl
 def observe_matrix(geometry: Geometry, w: Matrix, params: RunParams) -> Observables:
     """Return the observables of a dense W."""
     scale = safe_scale(jnp.sum(w**2))
-    return observables(matrix_moments(geometry, w, scale), scale, params)
+    return observables(matrix_moments(geometry, w, scale), scale, params, geometry.loss)

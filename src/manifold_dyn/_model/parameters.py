@@ -6,10 +6,15 @@ the traced arrays that all runs of a batch share, and `StaticConfig` the choices
 
 The model is written in *canonical coordinates*. The teacher is M* = Σ κ_j w_j w_jᵀ, with strengths κ_j. Axis 0 is w_1,
 axis 1 is the direction that b measures (the spike), the further w_j follow, and all other axes are the *bulk*.
-A *class* is a set of axes that share both an eigenvalue of the covariance Q and a strength.
+A *class* is a set of axes that share both an eigenvalue of the covariance Q and a strength. The axes before the bulk
+are the *head*.
+
+A *spread* teacher has parts in several eigenspaces of Q, so that it is no eigenvector. The head then has an axis along
+each part, in place of w_1, and `Spread` says where w* and the direction that b measures lie among these axes.
 """
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import jax
@@ -59,6 +64,14 @@ class RunParams(NamedTuple):
         return self.d - 2 if self.bulk is None else self.bulk
 
 
+@jax.tree_util.register_static
+class LossKind(Enum):
+    """The value of the setting `objective`. In a pytree it is part of the structure, and never traced."""
+
+    PLAIN = "plain"
+    CENTRED = "centred"  # prediction and label each less their mean, so that the loss lacks the term Tr(QE)²
+
+
 @dataclass(frozen=True)
 class StaticConfig:
     """The choices that shape a compiled program. A size is 0 if no array has it, so that it can vary in a batch."""
@@ -67,7 +80,7 @@ class StaticConfig:
     m: int = 0
     batch: int = 0  # samples in a minibatch; 0 for the population gradient
     classes: int = 0  # entries of the `Spectrum`; 0 for the spiked covariance
-    init: str = "stiefel"  # or "gaussian", or "given" for the user's (a0, b0, c0)
+    init: str = "stiefel"  # or "gaussian", "given" for the user's (a0, b0, c0), or "matrix" for the user's W
     decays: bool = False  # weight_decay is not 0
     perturbs: bool = False  # perturbation is not 0
     compensated: bool = False  # steps are added to the weights by Kahan summation
@@ -75,11 +88,14 @@ class StaticConfig:
     schedule_fn: ScheduleFn | None = None
     rank: int = 1  # the teacher's rank
     strengths: int = 0  # entries of the `Teacher`; 0 at rank 1
+    spread: int = 0  # rows of the `Spread`; 0 unless the teacher is spread
+    loss: LossKind = LossKind.PLAIN
+    samples: int = 0  # in the one training set; 0 if there is none
 
     @property
     def head(self) -> int:
         """Return the number of rows of W that are not in the bulk: the teacher's and the spike's."""
-        return self.rank + 1
+        return self.spread or self.rank + 1
 
     @property
     def roots(self) -> int:
@@ -105,6 +121,20 @@ class Teacher(NamedTuple):
         """Return this teacher with one entry for each direction w_j."""
         classes = class_of_each(self.counts, rank + 1)
         return Teacher(*(teacher_rows(x[classes], rank) for x in self))
+
+
+class Spread(NamedTuple):
+    """A spread teacher, in the axes of the head."""
+
+    plane: Float[Array | np.ndarray, "head 2"]  # the unit vectors along w* and along the direction that b measures
+    length: ScalarLike  # ‖w*‖
+
+
+class TrainingSet(NamedTuple):
+    """The standard normals behind a fixed set of samples. Runs with different covariances can share one."""
+
+    whitened: Float[Array | np.ndarray, "d n"]
+    label_noise: Float[Array | np.ndarray, " n"]
 
 
 def teacher_rows(x: Float[Array, "rows *rest"], rank: int) -> Float[Array, "rank *rest"]:
@@ -160,9 +190,11 @@ class SharedInputs(NamedTuple):
     start: Float[Array, "rows m"] | None = None  # the random matrix that is scaled to the initial weights
     frame: Frame = CANONICAL
     # These two turn a reduced state into a dense W, as a cross-check needs.
-    span: Float[Array | np.ndarray, "d-head m"] | None = None  # the column span of a Gaussian start's bulk rows
+    span: Float[Array | np.ndarray, "d-head rows"] | None = None  # maps a Gaussian start's compressed bulk to its rows
     right_rotation: Float[Array, "min(d,m) m"] | None = None
     teacher: Teacher | None = None  # None at rank 1
+    spread: Spread | None = None
+    training_set: TrainingSet | None = None
 
 
 RandomInputs = dict[str, object]  # the fields of `SharedInputs` that are drawn from the seed, by name

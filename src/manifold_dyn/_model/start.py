@@ -3,56 +3,164 @@
 The random parts are drawn once, on the host and in float64. So a seed means the same on every device and in both
 precisions, and no kernel has to compile a random generator for them. The engines receive them in `SharedInputs`, and
 scale them to the initial weights with the traced functions at the end of this file.
+
+A Gaussian start has a *compressed* form, whose size is free of d. The rows of the head are kept as they are, and so are
+those of a class with up to m directions. A *large* class has more, and is held as the m×m factor R of their QR
+decomposition. The full matrix is made from the same factors, so that a seed gives one run on both engines.
 """
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .covariance import Geometry
-from .parameters import Frame, Matrix, RunParams, Scalar, ScalarLike, StaticConfig
+from .parameters import Frame, Matrix, RunParams, Scalar, ScalarLike, StaticConfig, TrainingSet
 
-_STREAMS = ("start", "bulk", "frame", "lift")  # independent streams of one seed; their order fixes what it draws
+Rows = Float[np.ndarray, "rows columns"]
+
+# Independent streams of one seed. Their order fixes what it draws.
+_STREAMS = ("start", "bulk", "frame", "lift", "samples")
+MOST_ENTRIES_FACTORED = 1_000_000  # of a start that is drawn in full only to be compressed
+_ROWS_AT_ONCE = 2**14
+
+
+class Layout(NamedTuple):
+    """How the d rows of W fall into the head and the classes of the bulk."""
+
+    head: int
+    counts: Int[np.ndarray, " classes"]
+    # The seed draws the bulk as if it were one class. That is its meaning unless the teacher is spread or binned.
+    is_pooled: bool = False
+    mixtures: tuple[Float[np.ndarray, " axes"], ...] = ()  # as in `Classes`
+
+    @classmethod
+    def isotropic(cls, d: int, head: int) -> "Layout":
+        """Return the layout whose bulk is one class, as under the spike."""
+        return cls(head, np.array([d - head]))
+
+    @property
+    def d(self) -> int:
+        return self.head + int(self.counts.sum())
+
+    @property
+    def as_drawn(self) -> "Layout":
+        """Return the layout in which the full matrix is drawn."""
+        return Layout.isotropic(self.d, self.head) if self.is_pooled else self
+
+    def rows(self, depth: int) -> int:
+        """Count the rows of a form that holds at most `depth` of them for each class."""
+        return self.head + int(np.minimum(self.counts, depth).sum())
+
+    def large_classes(self, m: int, depth: int) -> list[slice]:
+        """Return the rows of each large class, in the form of this depth."""
+        sizes = np.minimum(self.counts, depth)
+        ends, is_large = self.head + np.cumsum(sizes), self.counts > m
+        return list(map(slice, (ends - sizes)[is_large], ends[is_large]))
+
+    def is_kept(self, m: int, depth: int) -> Bool[np.ndarray, " rows"]:
+        """Mark the rows that belong to no large class, in the form of this depth."""
+        return np.r_[np.ones(self.head, bool), np.repeat(self.counts <= m, np.minimum(self.counts, depth))]
+
+    def factors_the_full_start(self, m: int) -> bool:
+        """Return whether a compressed start comes from the full matrix, whose own factors are of no use to it."""
+        return self.is_pooled and self.d * m <= MOST_ENTRIES_FACTORED
+
+    def has_the_full_start(self, m: int) -> bool:
+        """Return whether a seed's compressed start is that of the full matrix, and not only of the same law."""
+        return not self.is_pooled or self.factors_the_full_start(m)
 
 
 def _generator(seed: int, stream: str) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64([seed, _STREAMS.index(stream)]))
 
 
-def haar(seed: int, stream: str, rows: int, columns: int) -> Float[np.ndarray, "rows columns"]:
+def haar(seed: int, stream: str, rows: int, columns: int) -> Rows:
     """Draw orthonormal columns from the uniform (Haar) distribution."""
-    orthonormal, triangle = np.linalg.qr(_generator(seed, stream).standard_normal((rows, columns)))
+    return _haar(_generator(seed, stream), rows, columns)
+
+
+def _haar(generator: np.random.Generator, rows: int, columns: int) -> Rows:
+    orthonormal, triangle = np.linalg.qr(generator.standard_normal((rows, columns)))
     return orthonormal * np.where(np.diagonal(triangle) < 0, -1, 1)
 
 
-def gaussian_factor(seed: int, d: int, config: StaticConfig) -> Float[np.ndarray, "head+m m"]:
-    """Draw a d×m matrix of standard normals in compressed form, at a cost free of d.
-
-    The first `config.head` rows are kept as they are. Below them is the R of a QR decomposition of all other rows,
-    which is drawn directly (Bartlett's decomposition).
-    """
-    generator = _generator(seed, "start")
-    head, m = config.head, config.m
-    normal = generator.standard_normal((head + m, m))
-    diagonal = np.sqrt(generator.chisquare(d - head - np.arange(m)))
-    return np.vstack([normal[:head], np.triu(normal[head:], 1) + np.diag(diagonal)])
-
-
-def bulk_span(seed: int, d: int, config: StaticConfig) -> Float[np.ndarray, "d-head m"] | None:
-    """Draw the Q that belongs to the R of `gaussian_factor`. Return None if d is too small to compress W."""
-    return haar(seed, "bulk", d - config.head, config.m) if config.head + config.m < d else None
-
-
-def unscaled_start(seed: int, config: StaticConfig) -> Float[np.ndarray, "d m"]:
+def unscaled_start(seed: int, config: StaticConfig, layout: Layout | None = None) -> Float[np.ndarray, "d m"]:
     """Draw the matrix that `start_matrix` scales: standard normals, or else orthonormal rows."""
-    d, m, head = config.d, config.m, config.head
     if config.init != "gaussian":
-        return haar(seed, "start", m, d).T
-    if d <= head + m:
-        return _generator(seed, "start").standard_normal((d, m))
-    # Drawn through its factor, so that a seed gives the same run on the full and the compressed matrix.
-    factor = gaussian_factor(seed, d, config)
-    return np.vstack([factor[:head], bulk_span(seed, d, config) @ factor[head:]])
+        return haar(seed, "start", config.m, config.d).T
+    return _full_gaussian(seed, layout or Layout.isotropic(config.d, config.head), config.m)
+
+
+def _full_gaussian(seed: int, layout: Layout, m: int) -> Float[np.ndarray, "d m"]:
+    return expanded(seed, layout.as_drawn, m, _drawn_factors(seed, layout.as_drawn, m))
+
+
+def compressed_start(seed: int, layout: Layout, m: int, depth: int) -> Rows:
+    """Draw a d×m matrix of standard normals in compressed form, with each R padded with zeros to `depth` rows."""
+    if layout.factors_the_full_start(m):
+        return _converted(_full_gaussian(seed, layout, m), layout, m, depth, _triangle)
+    return _converted(_drawn_factors(seed, layout, m), layout, m, depth, lambda factor: factor)
+
+
+def _triangle(rows: Rows) -> Rows:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def _drawn_factors(seed: int, layout: Layout, m: int) -> Rows:
+    """Draw the compressed form directly, with each R by Bartlett's decomposition."""
+    generator = _generator(seed, "start")
+    # A bin's row is made from the rows that the seed has without bins, so that runs converge as `bins` grows.
+    mixed = [_mixed_rows(generator, weights, m) for weights in layout.mixtures]
+    normal = np.vstack([*mixed, generator.standard_normal((layout.rows(m) - len(mixed), m))])
+    for rows, size in zip(layout.large_classes(m, m), layout.counts[layout.counts > m], strict=True):
+        normal[rows] = np.triu(normal[rows], 1) + np.diag(np.sqrt(generator.chisquare(size - np.arange(m))))
+    return normal
+
+
+def _mixed_rows(generator: np.random.Generator, weights: Float[np.ndarray, " n"], m: int) -> Float[np.ndarray, " m"]:
+    """Draw n rows of m standard normals, and return their weighted sum."""
+    pieces = np.split(weights, range(_ROWS_AT_ONCE, len(weights), _ROWS_AT_ONCE))
+    return np.sum([piece @ generator.standard_normal((len(piece), m)) for piece in pieces], axis=0)
+
+
+def expanded(seed: int, layout: Layout, m: int, compressed: Rows) -> Float[np.ndarray, "d columns"]:
+    """Return the d rows that a compressed form of any depth stands for. Each R is multiplied by its Q."""
+    spans = _spans(seed, layout, m)
+
+    def spanned(rows: Rows) -> Rows:
+        return next(spans) @ (rows if len(rows) == m else _triangle(rows))
+
+    return _converted(compressed, layout, m, layout.d, spanned)
+
+
+def _spans(seed: int, layout: Layout, m: int) -> Iterator[Rows]:
+    """Yield the Q that belongs to the R of each large class in `compressed_start`."""
+    if layout.factors_the_full_start(m):
+        full = _full_gaussian(seed, layout, m)
+        return (np.linalg.qr(full[rows])[0] for rows in layout.large_classes(m, layout.d))
+    generator = _generator(seed, "bulk")
+    return (_haar(generator, size, m) for size in layout.counts[layout.counts > m])
+
+
+def _converted(x: Rows, layout: Layout, m: int, depth: int, function: Callable[[Rows], Rows]) -> Rows:
+    """Return a matrix in the form of another depth. `function` converts the rows of each large class in turn."""
+    own_depth = layout.d if len(x) >= layout.d else next(k for k in count(m) if layout.rows(k) >= len(x))
+    result = np.zeros((layout.rows(depth), x.shape[1]), x.dtype)
+    result[layout.is_kept(m, depth)] = x[np.flatnonzero(layout.is_kept(m, own_depth))]
+    for source, target in zip(layout.large_classes(m, own_depth), layout.large_classes(m, depth), strict=True):
+        rows = function(x[source])
+        result[target][: len(rows)] = rows
+    return result
+
+
+def training_set(seed: int, d: int, n: int) -> TrainingSet:
+    """Draw n samples, one after another, so that a larger set begins with the smaller."""
+    normal = _generator(seed, "samples").standard_normal((n, d + 1))
+    return TrainingSet(np.ascontiguousarray(normal[:, :d].T), normal[:, d])
 
 
 def random_frame(seed: int, config: StaticConfig) -> Frame:
@@ -88,11 +196,27 @@ def gaussian_scale(params: RunParams) -> Scalar:
     return jnp.sqrt(params.rho0 / (params.m * params.d))
 
 
-def start_matrix(params: RunParams, config: StaticConfig, geometry: Geometry, unscaled: Matrix | None) -> Matrix:
-    """Return the initial W in canonical coordinates, from the draw of `unscaled_start`."""
+def start_matrix(
+    params: RunParams,
+    config: StaticConfig,
+    geometry: Geometry,
+    unscaled: Matrix | None,
+    trace: ScalarLike | None = None,
+) -> Matrix:
+    """Return the initial W in canonical coordinates, from the draw of `unscaled_start` or the user's own matrix.
+
+    `trace` is Tr Q, which must be given if the geometry has only some of the run's directions.
+    """
     assert unscaled is not None
+    if config.init == "matrix":
+        return unscaled
     if config.init == "gaussian":
         return gaussian_scale(params) * unscaled
-    signal, spike, bulk = start_roots(params, config, geometry.covariance.trace(), jnp.sum(geometry.teacher**2, axis=0))
+    trace = geometry.covariance.trace() if trace is None else trace
+    signal, spike, bulk = start_roots(params, config, trace, jnp.sum(geometry.teacher**2, axis=0))
     signal = jnp.broadcast_to(signal, geometry.rank)
-    return jnp.r_[signal[0], spike, signal[1:], jnp.full(config.d - config.head, bulk)][:, None] * unscaled
+    if geometry.spread_plane is not None:
+        in_plane = jnp.r_[signal - bulk, spike - bulk][:, None] * (geometry.plane.T @ unscaled)
+        return bulk * unscaled + geometry.plane @ in_plane
+    others = jnp.full(len(unscaled) - geometry.rank - 1, bulk)
+    return jnp.r_[signal[0], spike, signal[1:], others][:, None] * unscaled

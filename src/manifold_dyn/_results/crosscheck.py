@@ -29,6 +29,7 @@ from .._execution.runner import progress_bar
 from .._execution.select_reduction import NoReduction, smallest_reduction
 from .._integrate.program import Probe
 from .._model.parameters import RandomInputs
+from .._model.start import MOST_ENTRIES_FACTORED, Layout
 from .._status import Status
 from .backends import backends_of, record_backends
 from .labelling import count_failures, label, warn_of_failures
@@ -130,6 +131,11 @@ def _run_both(sweep: SweepSpec, progress: bool) -> _Runs:
 
 
 def _reduction_to_check(resolved: ResolvedSpec) -> Reduction:
+    if not resolved.engines_share_a_start:
+        raise BadValue(
+            f"with over {MOST_ENTRIES_FACTORED:,} entries in W, the two engines draw different Gaussian starts under "
+            "this spectrum, which cannot be compared; check a smaller d or m"
+        )
     try:
         return smallest_reduction(resolved)
     except NoReduction as reason:
@@ -172,8 +178,8 @@ def _reduced_with_velocities(resolved: ResolvedSpec) -> Route:
 
 
 def _probed(route: Route, probe: Probe) -> Route:
-    def random_inputs(seed: int, d: int) -> RandomInputs:
-        return route.random_inputs(seed, d) | probe.random_inputs(seed, d)
+    def random_inputs(seed: int, layout: Layout) -> RandomInputs:
+        return route.random_inputs(seed, layout) | probe.random_inputs(seed, layout)
 
     return route._replace(program=with_probe(route.program, probe), random_inputs=random_inputs)
 
@@ -186,15 +192,14 @@ def _reduced_run(sweep: SweepSpec, experiment: Experiment, small_step: float | N
 def _sensitivity(sweep: SweepSpec, run: xr.Dataset) -> Series:
     """Return how far the reduced run moves if the last digits of η change.
 
-    A run with a 2×2 block also gets a perturbation of that size.
+    A run with a block on the teacher and the spike also gets a perturbation of that size.
     """
     clock = sweep.first.clock
     if isinstance(clock, Times) or clock.eta is None:
         return np.zeros(run["a"].shape)
     nudge = 16 * np.finfo(sweep.first.numerics.dtype).eps.item()
-    covariance = sweep.first.covariance
     clock = replace(clock, eta=clock.eta * (1 + nudge))
-    if clock.perturbation or (isinstance(covariance, Spiked) and covariance.overlap):
+    if clock.perturbation or sweep.first.params().overlap or sweep.first.teacher.is_spread:
         clock = replace(clock, perturbation=clock.perturbation + nudge)
     moved = agreement.run_error(run, _reduced_run(sweep, replace(sweep.first, clock=clock)))
     return np.where(moved > 100 * nudge, moved, 0)  # any run moves by some multiple of the nudge

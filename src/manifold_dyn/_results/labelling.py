@@ -125,7 +125,8 @@ def _flat_settings(plan: Plan) -> dict[str, object]:
     """Return the fixed settings as attributes of their own, as in `result.d`. netCDF has no booleans and no tables."""
     flat: dict[str, object] = {}
     for name, value in plan.sweep.fixed.items():
-        if name not in ("spectrum", "times", "departure") and np.ndim(value) < 2:
+        is_long = name == "teacher_vector" and isinstance(value, list)
+        if name not in ("spectrum", "times", "departure") and not is_long and np.ndim(value) < 2:
             flat[name] = int(value) if isinstance(value, bool) else value
     if observed := plan.sweep.first.observed:
         flat["observe"] = ",".join(observed)  # netCDF would read a list of one name back as a text

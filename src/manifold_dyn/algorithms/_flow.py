@@ -121,12 +121,13 @@ class SpecGF(Flow):
 
     def refusal(self, reduction: Reduction, has_teaching: bool) -> str:
         from .._engines.reduced.reductions import ThreeCoordinates
+        from .._model.parameters import LossKind
 
-        if type(reduction) is ThreeCoordinates and not has_teaching:
+        if type(reduction) is ThreeCoordinates and not has_teaching and reduction.config.loss is LossKind.PLAIN:
             return ""
         return (
             "SpecGF is solved exactly only for the spiked covariance with overlap 0, a Stiefel or given start, "
-            "and rank 1 without directions"
+            "and rank 1 without directions, under the plain objective"
         )
 
     def on_reduction(self, reduction: Reduction, dtype: str) -> Solver:

@@ -174,7 +174,7 @@ class LinearStep:
         parts = self.problem.system.roots
         strength = (pairs.first == 0) / jnp.asarray(parts[0].eigenvalue, float)
         blocks = _PairBlocks(*ends(tuple(part.eigenvalue for part in parts)), strength)
-        wider = self.problem._replace(system=System((*parts, blocks)))
+        wider = self.problem._replace(system=System((*parts, blocks), self.roots.config.loss))
 
         def widened(matrix: Weights, upper: OverPairs, lower: OverPairs) -> Weights:
             """Append each pair's block to a matrix, with these entries off its diagonal."""

@@ -1,29 +1,31 @@
-"""Fresh minibatches at a cost free of d: a Gaussian start under the spiked covariance, whose bulk is isotropic.
+"""Fresh minibatches at a cost free of d, from a Gaussian start. Each eigenspace of Q is isotropic.
 
-The bulk rows of W, and of each matrix in the rule's memory, are held in a basis of their joint span. The residuals
-depend only on a sample's components along W's rows. Given those, the gradient's other rows are independent Gaussians,
-and up to a rotation that nothing observes, all rows outside the span are a few: a Bartlett factor times the root of
-their covariance. After the update, a rotation folds these fresh rows back into the span.
+Within one, the rows of W, and of each matrix in the rule's memory, are held in a basis of their joint span. The
+residuals depend only on a sample's components along W's rows. Given those, the gradient's other rows are independent
+Gaussians, and up to a rotation that nothing observes, all rows outside the span are a few: a Bartlett factor times the
+root of their covariance. After the update, a rotation folds these fresh rows back into the span.
 
-`Folded` is this reduction. It extends `Compressed` of `reductions.py`, and samples as `minibatch.py` describes.
+`FoldedEigenspaces` does so for any spectrum, and `Folded` for the one bulk of the spike, where a simpler draw needs no
+QR decomposition. Both extend `Compressed` of `reductions.py`, and sample as `minibatch.py` describes.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._integrate.dynamics import Sample, State, add
-from ..._integrate.program import Cost
-from ..._model.objective import residuals
-from ..._model.parameters import RunParams, SharedInputs
-from .minibatch import Sampled, geometry_of, gram_factor
-from .reductions import Compressed, Size
-from .system import System, Weights
+from ..._integrate.program import Cost, matrix_seconds
+from ..._model.objective import mean_loss_and_gradient, residuals
+from ..._model.parameters import RunParams, ScalarLike, SharedInputs, StaticConfig
+from ..._model.start import Layout
+from .minibatch import Components, Sampled, draw_components, gram_factor, loss_and_gradient
+from .reductions import Compressed, geometry_of
+from .system import DenseBlock, Folds, System, Weights
 
 Stack = Float[Array, "rows columns"]
 
@@ -49,7 +51,12 @@ class FoldedDraw(NamedTuple):
 class Folded(Compressed, Sampled[FoldedDraw]):
     """One dense block whose rows are the teacher's and the spike's, then m for each matrix, then the fresh ones."""
 
-    matrices: int = 1  # counts W and the matrices in the rule's memory
+    matrices: int  # counts W and the matrices in the rule's memory
+
+    @classmethod
+    def of(cls, config: StaticConfig, matrices: int) -> Self:
+        head, m = config.head, config.m
+        return cls(config, head + matrices * m + min(config.batch, head + m), matrices)
 
     @property
     def components(self) -> int:
@@ -59,10 +66,6 @@ class Folded(Compressed, Sampled[FoldedDraw]):
     def kept_rows(self) -> int:
         """Return the number of rows that are left after folding."""
         return self.config.head + self.matrices * self.config.m
-
-    @property
-    def size(self) -> Size:
-        return Size(rows=self.kept_rows + self._fresh, columns=self.config.m)
 
     def adjusted(self, cost: Cost) -> Cost:
         if not self.is_small:
@@ -88,18 +91,19 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         return FoldedDraw(*parts)
 
     def sampled(self, params: RunParams, system: System, state: State, drawn: FoldedDraw) -> State:
-        state = self._folded(state)
+        state = _folded(state, slice(self.config.head, None), by_rotations=self.is_small)
+        (w,) = state.weights
         geometry = geometry_of(system)
         root = geometry.covariance.root()
         seen, n = drawn.components.shape
         times = _summed_products if self.is_small else jnp.matmul
-        both = root.times(jnp.hstack([state.weights[0], geometry.teacher]))[:seen]
-        residual = residuals(times(both.T, drawn.components), geometry.rank, drawn.label_noise, params.noise)
+        both = root.times(jnp.hstack([w, geometry.teacher]))[:seen]
+        residual = residuals(geometry, w, times(both.T, drawn.components), params.noise * drawn.label_noise)
         weighted = drawn.components * residual
         outside = times(self._mixing(params, drawn), gram_factor(weighted) if n > seen else weighted.T)
         # W comes in last, so that the gradient has no direction that W lacks, whatever the rounding.
         whitened = times(jnp.vstack([times(drawn.components, weighted.T), outside]), both[:, : self.config.m])
-        return state._replace(sample=Sample(jnp.mean(residual**2), root.times(whitened) * (4 / n)))
+        return state._replace(sample=Sample(*mean_loss_and_gradient(geometry, w, residual, whitened)))
 
     @property
     def _fresh(self) -> int:
@@ -129,27 +133,110 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         the span.
         """
         spanned, normals = jnp.split(drawn.elsewhere, [len(drawn.elsewhere) - self._fresh])
-        freedom = params.bulk_size - self.matrices * self.config.m - jnp.arange(self._fresh)
-        factor = jnp.triu(normals, 1) + jnp.diag(chi(jnp.maximum(freedom, 1), drawn.lengths))
-        return jnp.vstack([spanned, jnp.where(freedom[:, None] > 0, factor, 0)])
+        outside = params.bulk_size - self.matrices * self.config.m
+        return jnp.vstack([spanned, _bartlett_factor(outside, normals, drawn.lengths)])
 
-    def _folded(self, state: State) -> State:
-        """Rotate the bulk rows of W and of the memory together, so that the fresh rows become zero."""
-        (w,) = state.weights
-        head, m = self.config.head, self.config.m
-        leaves, structure = jax.tree.flatten(state.memory)
-        stack = jnp.hstack([w, *(leaf for leaf in leaves if leaf.ndim)])
-        if state.compensation:
-            compensation = jnp.pad(state.compensation[0], ((0, 0), (0, stack.shape[1] - m)))
-            bulk, bulk_compensation = _triangle(stack[head:], compensation[head:])
-            state = state._replace(compensation=(jnp.vstack([compensation[:head], bulk_compensation])[:, :m],))
-        elif self.is_small:
-            bulk = _triangle(stack[head:], ())[0]
-        else:
-            bulk = jnp.pad(jnp.linalg.qr(stack[head:], mode="r"), ((0, self._fresh), (0, 0)))
-        w, *others = jnp.split(jnp.vstack([stack[:head], bulk]), self.matrices, axis=1)
-        leaves = [others.pop(0) if leaf.ndim else leaf for leaf in leaves]
-        return state._replace(weights=(w,), memory=jax.tree.unflatten(structure, leaves))
+
+class EigenspacesDraw(NamedTuple):
+    """The standard normals behind one minibatch of `FoldedEigenspaces`."""
+
+    components: Components
+    lengths: Float[Array, "classes CHI_NORMALS fresh"]  # for the diagonals of the Bartlett factors
+
+
+@dataclass(frozen=True)
+class FoldedEigenspaces(Compressed, Sampled[EigenspacesDraw]):
+    """One dense block with `depth` rows for each class that has more directions: m for each matrix, then fresh ones.
+
+    The head, and each smaller class, has a row for every direction.
+    """
+
+    matrices: int  # counts W and the matrices in the rule's memory
+    folds: int  # the classes that are folded
+
+    @classmethod
+    def of(cls, config: StaticConfig, matrices: int, layout: Layout) -> Self:
+        depth = cls(config, 0, matrices, 0).depth
+        return cls(config, layout.rows(depth), matrices, int((layout.counts > depth).sum()))
+
+    @property
+    def components(self) -> int:
+        return self.config.m + self.config.rank
+
+    @property
+    def depth(self) -> int:
+        return self.matrices * self.config.m + self._fresh
+
+    @property
+    def folding_products(self) -> int:
+        """Count the multiplications that fold all classes once."""
+        return 4 * self.folds * self.depth * (self.matrices * self.config.m) ** 2
+
+    def adjusted(self, cost: Cost) -> Cost:
+        seconds = cost.seconds + matrix_seconds(self.folding_products, self.size.numbers)
+        return cost._replace(seconds=seconds, workspace=cost.workspace + 3 * self.matrices * self.size.numbers)
+
+    def system(self, params: RunParams, shared: SharedInputs) -> System:
+        assert shared.spectrum is not None
+        rows = self._rows_by_class(shared.spectrum)
+        (folded,) = jnp.nonzero(rows < shared.spectrum.counts, size=self.folds)
+        ends = jnp.cumsum(rows.astype(jnp.int32))[folded]
+        folds = Folds(ends[:, None] + jnp.arange(-self.depth, 0), shared.spectrum.counts[folded])
+        return self._system_of(DenseBlock(geometry_of(super().system(params, shared)), folds))
+
+    def draw(self, key: PRNGKeyArray) -> EigenspacesDraw:
+        first, second = jax.random.split(key)
+        lengths = jax.random.normal(second, (self.folds, CHI_NORMALS, self._fresh))
+        return EigenspacesDraw(draw_components(first, replace(self.config, d=self.rows)), lengths)
+
+    def sampled(self, params: RunParams, system: System, state: State, drawn: EigenspacesDraw) -> State:
+        (block,) = system.parts
+        assert isinstance(block, DenseBlock) and block.folds is not None
+        rows, counts = block.folds
+        kept = self.depth - self._fresh
+        state = _folded(state, rows, by_rotations=kept <= _UNROLLED_COLUMNS)
+        # The fresh rows of a class stand for all its directions outside the span.
+        outside, fresh = drawn.components.outside, rows[:, kept:]
+        outside = outside.at[fresh].set(jax.vmap(_bartlett_factor)(counts - kept, outside[fresh], drawn.lengths))
+        components = drawn.components._replace(outside=outside)
+        sample = Sample(*loss_and_gradient(block.geometry, state.weights[0], components, params.noise))
+        return state._replace(sample=sample)
+
+    @property
+    def _fresh(self) -> int:
+        """Return the number of rows that one gradient adds outside the span, in each class."""
+        return min(self.config.batch, self.components)
+
+
+def _bartlett_factor(
+    directions: ScalarLike, normals: Float[Array, "k k"], lengths: Float[Array, "CHI_NORMALS k"]
+) -> Float[Array, "k k"]:
+    """Return the R of a QR decomposition of so many rows of k standard normals, from fewer of them."""
+    freedom = directions - jnp.arange(len(normals))
+    factor = jnp.triu(normals, 1) + jnp.diag(chi(jnp.maximum(freedom, 1), lengths))
+    return jnp.where(freedom[:, None] > 0, factor, 0)
+
+
+def _folded(state: State, rows: slice | Int[Array, "classes depth"], by_rotations: bool) -> State:
+    """Rotate these rows of W and of the memory together, class by class, so that the fresh rows become zero."""
+
+    def by_lapack(stack: Stack, compensation: PyTree) -> tuple[Stack, PyTree]:
+        return jnp.pad(jnp.linalg.qr(stack, mode="r"), ((0, len(stack) - stack.shape[1]), (0, 0))), compensation
+
+    (w,) = state.weights
+    m = w.shape[1]
+    leaves, structure = jax.tree.flatten(state.memory)
+    stack = jnp.hstack([w, *(leaf for leaf in leaves if leaf.ndim)])
+    compensation = jnp.pad(state.compensation[0], ((0, 0), (0, stack.shape[1] - m))) if state.compensation else ()
+    triangle = _triangle if by_rotations or state.compensation else by_lapack
+    rotate = triangle if isinstance(rows, slice) else jax.vmap(triangle)
+    rotated = rotate(*jax.tree.map(lambda x: x[rows], (stack, compensation)))
+    stack, compensation = jax.tree.map(lambda x, part: x.at[rows].set(part), (stack, compensation), rotated)
+    w, *others = jnp.split(stack, stack.shape[1] // m, axis=1)
+    memory = jax.tree.unflatten(structure, [others.pop(0) if leaf.ndim else leaf for leaf in leaves])
+    return state._replace(
+        weights=(w,), memory=memory, compensation=(compensation[:, :m],) if state.compensation else ()
+    )
 
 
 def matrices_in(memory: PyTree, like: jax.ShapeDtypeStruct) -> int | None:

@@ -24,6 +24,7 @@ from .reductions import Reduction
 from .system import Roots, System, Weights
 
 _LARGEST_DENSE_JACOBIAN = 32  # unknowns
+_LARGEST_UNDER_A_SPECTRUM = 600  # whose many scales make the flow stiff
 _LOG_CEILING = 40.0  # on the log of a root's mass, far above any solution: it keeps a trial step finite
 
 
@@ -48,10 +49,16 @@ class BlockFlow:
     def cost(self) -> Cost:
         numbers, columns = self.reduction.size.numbers, self.reduction.size.columns
         seconds = 3000 * matrix_seconds(2 * numbers * columns, numbers)
-        return Cost(seconds, numbers, workspace=60 * numbers, latency=SOLVE_SECONDS)
+        jacobians = 4 * numbers**2 if numbers > _LARGEST_DENSE_JACOBIAN and self._is_implicit else 0
+        return Cost(seconds, numbers, workspace=60 * numbers + jacobians, latency=SOLVE_SECONDS)
+
+    @property
+    def _is_implicit(self) -> bool:
+        largest = _LARGEST_UNDER_A_SPECTRUM if self.reduction.config.classes else _LARGEST_DENSE_JACOBIAN
+        return self.reduction.size.numbers <= largest
 
     def solver(self) -> diffrax.AbstractSolver:
-        return Rodas(self._resolvent) if self.reduction.size.numbers <= _LARGEST_DENSE_JACOBIAN else diffrax.Tsit5()
+        return Rodas(self._resolvent) if self._is_implicit else diffrax.Tsit5()
 
     def prepare(self, params: RunParams, shared: SharedInputs) -> FlowProblem:
         system = self.reduction.system(params, shared)
@@ -118,7 +125,8 @@ class RootFlow(BlockFlow):
     def _rates(self, problem: FlowProblem, y: Weights, mass: Scalar) -> Weights:
         """Return the velocity, with the mass as a separate argument."""
         parts = problem.system.each(self.weights(problem, y), problem.nonzero)
-        return tuple(jnp.where(nonzero, -2 * part.gain(s**2, mass), 0) for part, s, nonzero in parts)
+        coupling = problem.system.coupling(mass)
+        return tuple(jnp.where(nonzero, -2 * part.gain(s**2, coupling), 0) for part, s, nonzero in parts)
 
     def _resolvent(self, problem: FlowProblem, y: Weights, h: Scalar) -> LinearSolve:
         """Return a function that applies (I − hJ)⁻¹, in linear time.
@@ -152,7 +160,7 @@ class RootFlow(BlockFlow):
         that is left, or the time t1 of the turn would be lost in the tolerance.
         """
         spike, s = problem.system.each(self.weights(problem, y))[1]
-        gap = -spike.tension(s**2, self._mass(problem, y))
+        gap = -spike.tension(s**2, problem.system.coupling(self._mass(problem, y)))
         most = 2e6 if gap.dtype == jnp.float64 else 1.0
         return 1.0, jnp.where(gap > 0, jnp.clip(5e-3 / jnp.maximum(gap, 1e-20), 1, most), 1), 1.0
 

@@ -1,6 +1,6 @@
 """Reductions for fresh minibatches, which are exact in distribution rather than path by path.
 
-`Sampled` is what `dynamics.py` needs of such a reduction, and `folded.py` has a second one. The one here draws only the
+`Sampled` is what `dynamics.py` needs of such a reduction, and `folded.py` has others. The one here draws only the
 m + rank components of each input x that the residuals depend on.
 
 Write Q^½[W, w*] = U R with orthonormal U, and a whitened input as z = Uζ + z⊥. The residuals depend on ζ alone. Given
@@ -9,7 +9,7 @@ the same distribution as a directly sampled one.
 """
 
 from abc import abstractmethod
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._integrate.dynamics import Sample, State
 from ..._integrate.program import Cost
-from ..._model.covariance import Geometry, place
-from ..._model.objective import residuals
+from ..._model.covariance import Geometry
+from ..._model.objective import mean_loss_and_gradient, residuals
 from ..._model.parameters import Matrix, RandomInputs, RunParams, Scalar, ScalarLike, SharedInputs, StaticConfig
-from ..._model.start import start_matrix, unscaled_start
-from .reductions import Reduction, Size
+from ..._model.start import Layout, start_matrix, unscaled_start
+from .reductions import Reduction, Size, geometry_of
 from .system import DenseBlock, System, Weights
 
 Draw = TypeVar("Draw")
@@ -29,6 +29,8 @@ Draw = TypeVar("Draw")
 
 class Sampled(Reduction, Generic[Draw]):
     """A reduction to one dense block, whose gradient has the distribution of that on a fresh minibatch."""
+
+    is_drawn: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -65,13 +67,12 @@ def draw_components(key: PRNGKeyArray, config: StaticConfig) -> Components:
 def loss_and_gradient(geometry: Geometry, w: Matrix, drawn: Components, noise: ScalarLike) -> tuple[Scalar, Matrix]:
     """Return the loss and the gradient on the minibatch that `drawn` stands for."""
     root = geometry.covariance.root()
-    n = len(drawn.label_noise)
     span, triangle = jnp.linalg.qr(root.times(jnp.hstack([w, geometry.teacher])))
-    residual = residuals(triangle.T @ drawn.inside, geometry.rank, drawn.label_noise, noise)
+    residual = residuals(geometry, w, triangle.T @ drawn.inside, noise * drawn.label_noise)
     weighted = drawn.inside * residual
     outside = drawn.outside @ gram_factor(weighted)
     whitened = outside + span @ (drawn.inside @ weighted.T - span.T @ outside)
-    return jnp.mean(residual**2), root.times(whitened @ triangle[:, : w.shape[1]]) * (4 / n)
+    return mean_loss_and_gradient(geometry, w, residual, whitened @ triangle[:, : w.shape[1]])
 
 
 def gram_factor(x: Float[Array, "k n"]) -> Float[Array, "min(n,k) k"]:
@@ -105,11 +106,11 @@ class SufficientComponents(Sampled[Components]):
         loss, gradient = loss_and_gradient(geometry_of(system), state.weights[0], drawn, params.noise)
         return state._replace(sample=Sample(loss, gradient))
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
-        return {"start": unscaled_start(seed, self.config)}
+    def random_inputs(self, seed: int, layout: Layout) -> RandomInputs:
+        return {"start": unscaled_start(seed, self.config, layout)}
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
-        return System((DenseBlock(place(params, shared, self.config.d, self.config.rank)),))
+        return self._system_of(DenseBlock(self._geometry(params, shared)))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
         return (start_matrix(params, self.config, geometry_of(system), shared.start),)
@@ -119,10 +120,3 @@ class SufficientComponents(Sampled[Components]):
 
     def project(self, shared: SharedInputs, system: System, w: Matrix) -> Weights:
         return (w,)
-
-
-def geometry_of(system: System) -> Geometry:
-    """Return the geometry of a system that is one dense block."""
-    (block,) = system.parts
-    assert isinstance(block, DenseBlock)
-    return block.geometry

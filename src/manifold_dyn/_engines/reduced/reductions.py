@@ -5,21 +5,22 @@ matrix. It has no step of its own: `dynamics.py` and `gradient_flow.py` run any 
 
     ThreeCoordinates, AnySpectrum    W stays diagonal, so its singular values are the state
     Planar, Tilted                   a 2×2 block couples the teacher and the spike, and the rest stays diagonal
-    Compressed                       a Gaussian start, whose bulk rows fit into m rows
+    TeacherBlock                     the same with a dense block, which may hold every part of a spread teacher
+    Compressed                       a Gaussian start, in which the rows of each class fit into m rows
 
 The table in `_execution/select_reduction.py` names each reduction, and says when it is exact.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..._model.covariance import place
+from ..._model.covariance import Geometry, eigenspaces, place
 from ..._model.parameters import (
     Matrix,
     RandomInputs,
@@ -30,9 +31,9 @@ from ..._model.parameters import (
     StaticConfig,
     class_of_each,
 )
-from ..._model.start import gaussian_factor, gaussian_scale, start_roots
+from ..._model.start import Layout, compressed_start, gaussian_scale, start_matrix, start_roots
 from .matrix2x2 import Matrix2x2
-from .system import DenseBlock, PlaneBlock, Roots, Singular, System, Weights
+from .system import DenseBlock, Part, PlaneBlock, Roots, Singular, System, Weights
 
 
 class Size(NamedTuple):
@@ -55,13 +56,14 @@ class Reduction(ABC):
 
     config: StaticConfig
     name: str = field(default="", kw_only=True)  # what results call it; the table of reductions fills it in
+    is_drawn: ClassVar[bool] = False  # its weights come from the seed, so that d and m shape them
 
     @property
     @abstractmethod
     def size(self) -> Size:
         """Return the shape of the state."""
 
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
+    def random_inputs(self, seed: int, layout: Layout) -> RandomInputs:
         """Draw the fields of `SharedInputs` that come from the seed."""
         return {}
 
@@ -84,6 +86,13 @@ class Reduction(ABC):
     def diagonal(self, system: System, weights: Weights, rows: int) -> Float[Array, " rows"]:
         """Return the first `rows` entries of M's diagonal, which are the teacher's and the spike's."""
         return jnp.sum(weights[0][:rows] ** 2, axis=1)
+
+    def _system_of(self, *parts: Part) -> System:
+        return System(parts, self.config.loss)
+
+    def _geometry(self, params: RunParams, shared: SharedInputs) -> Geometry:
+        """Return the geometry of the dense block, given a spectrum that counts only the rows of that."""
+        return place(params, shared, self.size.rows, max(self.config.rank, 1), loss=self.config.loss)
 
 
 class Diagonal(Reduction):
@@ -111,7 +120,7 @@ class Diagonal(Reduction):
         signal, spike, bulk = weights
         parts = system.roots
         further = jnp.arange(2, d) <= parts[0].multiplicity
-        return jnp.r_[signal, spike, jnp.where(further, signal, _repeat_roots(parts[2], bulk, d))]
+        return jnp.r_[signal, spike, jnp.where(further, signal, _repeat_roots(parts[2], bulk, d - 2))]
 
 
 class ThreeCoordinates(Diagonal):
@@ -129,7 +138,7 @@ class ThreeCoordinates(Diagonal):
             signal = Roots(1.0, 1.0, share=1.0, unit_strength=1.0)
         else:
             signal = Roots(1.0, params.rank, share=1 / params.rank, unit_strength=1 / jnp.sqrt(params.rank))
-        return System((signal, Roots(1 + params.lam, 1.0, is_spike=1.0), Roots(1.0, params.bulk_size)))
+        return self._system_of(signal, Roots(1 + params.lam, 1.0, is_spike=1.0), Roots(1.0, params.bulk_size))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
         return start_roots(params, self.config, params.d + params.lam, system.roots[0].share)
@@ -143,53 +152,41 @@ class AnySpectrum(Diagonal):
         return Size(roots=self.config.roots)
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
-        first, top = _leading_eigenvalues(params, shared)
-        strength, unit_strength = _first_strength(shared)
-        signal = Roots(
-            first, 1.0, share=1.0 if shared.teacher is None else first * strength, unit_strength=unit_strength
-        )
-        return System((signal, Roots(top, 1.0, is_spike=1.0), _other_roots(params, shared)))
+        spaces = eigenspaces(params, shared)
+        strength, unit_strength = _first_strength(params, shared)
+        share = 1.0 if shared.teacher is None else spaces.first * strength
+        signal = Roots(spaces.first, 1.0, share=share, unit_strength=unit_strength)
+        return self._system_of(signal, Roots(spaces.second, 1.0, is_spike=1.0), _other_roots(params, shared))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
-        ones = (jnp.ones(()), jnp.ones(()), jnp.ones_like(system.roots[2].multiplicity))
-        trace = params.d + params.lam if shared.spectrum is None else system.mass(ones)
-        return _initial_roots(params, shared, self.config, trace, ones[2])
+        return _initial_roots(params, shared, self.config, system.roots[2])
 
 
-@dataclass(frozen=True)
 class Planar(Reduction):
-    """A 2×2 block on the plane of the teacher and the spike, which a perturbation couples, and roots for the rest."""
+    """A 2×2 block on the plane of the teacher and the spike, which a perturbation couples, and roots for the rest.
 
-    dense: bool  # the block is one array rather than four scalars, for a solver or a rule that needs that
+    `TeacherBlock` could hold the same state, but only four scalars get the fast kernels.
+    """
 
     @property
     def size(self) -> Size:
-        roots = self.config.roots - 2 if self.config.roots else 1
-        return Size(roots, rows=2, columns=2) if self.dense else Size(roots, has_plane=True)
+        return Size(self.config.roots - 2 if self.config.roots else 1, has_plane=True)
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
         plane = self._plane(params, shared)
-        bulk = _other_roots(params, shared)._replace(teacher_mass=plane.teacher_mass)
-        if not self.dense:
-            return System((plane, bulk))
-        leading = None if shared.spectrum is None else Spectrum(*(x[:2] for x in shared.spectrum))
-        return System((DenseBlock(place(params, SharedInputs(leading), 2)), bulk))
+        return self._system_of(plane, _other_roots(params, shared)._replace(teacher_mass=plane.teacher_mass))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
-        (bulk,) = system.roots
-        ones = jnp.ones_like(bulk.multiplicity)
-        first, second = _leading_eigenvalues(params, shared)
-        trace = params.d + params.lam if shared.spectrum is None else first + second + bulk.mass(ones)
-        signal, spike, roots = _initial_roots(params, shared, self.config, trace, ones)
+        signal, spike, roots = _initial_roots(params, shared, self.config, system.roots[0])
         zero = jnp.zeros_like(signal)
         return self._weights(system, Matrix2x2(signal, zero, zero, spike), roots)
 
     def lift(self, shared: SharedInputs, system: System, weights: Weights, d: int) -> Matrix:
-        return block_diag(self._block(system, weights), jnp.diag(_repeat_roots(system.roots[0], weights[-1], d)))
+        return block_diag(self._block(system, weights), jnp.diag(_repeat_roots(system.roots[0], weights[-1], d - 2)))
 
     def diagonal(self, system: System, weights: Weights, rows: int) -> Float[Array, " rows"]:
         plane = jnp.sum(self._block(system, weights) ** 2, axis=1)
-        return jnp.r_[plane, _repeat_roots(system.roots[0], weights[-1], rows) ** 2]
+        return jnp.r_[plane, _repeat_roots(system.roots[0], weights[-1], rows - 2) ** 2]
 
     def project(self, shared: SharedInputs, system: System, w: Matrix) -> Weights:
         (bulk,) = system.roots
@@ -197,46 +194,92 @@ class Planar(Reduction):
         return self._weights(system, block, _mean_roots(bulk, jnp.sum(w[2:] ** 2, axis=1)))
 
     def _plane(self, params: RunParams, shared: SharedInputs) -> PlaneBlock:
-        strength, unit_strength = _first_strength(shared)
-        return PlaneBlock(*_leading_eigenvalues(params, shared), strength, unit_strength=unit_strength)
+        spaces = eigenspaces(params, shared)
+        strength, unit_strength = _first_strength(params, shared)
+        return PlaneBlock(spaces.first, spaces.second, strength, unit_strength=unit_strength)
 
     def _block(self, system: System, weights: Weights) -> Float[Array, "2 2"]:
         """Return the 2×2 block as one array, in canonical coordinates."""
         part, block = system.each(weights)[0]
-        return block if self.dense else jnp.stack(part.to_canonical(block)).reshape(2, 2)
+        return jnp.stack(part.to_canonical(block)).reshape(2, 2)
 
     def _weights(self, system: System, canonical: Matrix2x2, bulk: Float[Array, "*classes"]) -> Weights:
         """Return the weights for a 2×2 block in canonical coordinates, and the roots beside it."""
-        part = system.parts[0]
-        block = (
-            part.from_canonical(canonical) if isinstance(part, PlaneBlock) else (jnp.stack(canonical).reshape(2, 2),)
-        )
-        return *block, bulk
+        plane = system.parts[0]
+        assert isinstance(plane, PlaneBlock)
+        return *plane.from_canonical(canonical), bulk
 
 
 class Tilted(Planar):
     """The planar reduction for a spike that overlaps the teacher, with or without a perturbation."""
 
     def _plane(self, params: RunParams, shared: SharedInputs) -> PlaneBlock:
-        tilt = jnp.sqrt(1 - params.overlap**2), params.overlap
-        return PlaneBlock(1.0, 1 + params.lam, 1.0, teacher_mass=1 + params.lam * params.overlap**2, tilt=tilt)
+        spaces, tilt = eigenspaces(params, shared), (jnp.sqrt(1 - params.overlap**2), params.overlap)
+        return PlaneBlock(spaces.first, spaces.second, 1.0, teacher_mass=spaces.teacher_mass, tilt=tilt)
 
 
-class Compressed(Reduction):
-    """One dense block, for a Gaussian start under the spiked covariance.
+class TeacherBlock(Reduction):
+    """A square block on the head, and one root for each class of the bulk, for any teacher of rank 1.
 
-    The bulk rows of W never leave their initial column span, so the m rows of their QR factor hold them.
+    It is exact from a Stiefel or given start. If no eigenvalue repeats, a spread teacher may leave no bulk.
     """
 
     @property
     def size(self) -> Size:
-        return Size(rows=self.config.head + self.config.m, columns=self.config.m)
-
-    def random_inputs(self, seed: int, d: int) -> RandomInputs:
-        return {"start": gaussian_factor(seed, d, self.config)}
+        head = self.config.spread or 2
+        return Size(self.config.classes - head if self.config.classes else 1, rows=head, columns=head)
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
-        return System((DenseBlock(place(params, shared, self.size.rows, self.config.rank)),))
+        head = self.size.rows
+        spaces = eigenspaces(params, shared, head)
+        of_head = shared._replace(spectrum=jax.tree.map(lambda x: x[:head], shared.spectrum))
+        block = DenseBlock(self._geometry(params, of_head))
+        bulk = Roots(spaces.others, spaces.counts, teacher_mass=spaces.teacher_mass)
+        return self._system_of(block, bulk) if self.size.roots else self._system_of(block)
+
+    def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
+        trace = eigenspaces(params, shared).trace
+        block = start_matrix(params, self.config, geometry_of(system), jnp.eye(self.size.rows), trace)
+        root = start_roots(params, self.config, trace)[2]
+        return block, *(root * jnp.ones_like(bulk.multiplicity) for bulk in system.roots)
+
+    def lift(self, shared: SharedInputs, system: System, weights: Weights, d: int) -> Matrix:
+        block, *roots = weights
+        pairs = zip(system.roots, roots, strict=True)
+        return block_diag(block, *(jnp.diag(_repeat_roots(bulk, x, d - len(block))) for bulk, x in pairs))
+
+    def project(self, shared: SharedInputs, system: System, w: Matrix) -> Weights:
+        head = self.size.rows
+        squares = jnp.sum(w[head:] ** 2, axis=1)
+        return jnp.linalg.qr(w[:head].T, mode="r").T, *(_mean_roots(bulk, squares) for bulk in system.roots)
+
+
+@dataclass(frozen=True)
+class Compressed(Reduction):
+    """One dense block, for a Gaussian start.
+
+    The rows of W in one class of the bulk never leave their initial column span, so the m rows of their QR factor hold
+    them. `_model/start.py` describes this form.
+    """
+
+    rows: int
+    is_drawn: ClassVar[bool] = True
+
+    @property
+    def depth(self) -> int:
+        """Return the most rows that the block has for one class of the bulk."""
+        return self.config.m
+
+    @property
+    def size(self) -> Size:
+        return Size(rows=self.rows, columns=self.config.m)
+
+    def random_inputs(self, seed: int, layout: Layout) -> RandomInputs:
+        return {"start": compressed_start(seed, layout, self.config.m, self.depth)}
+
+    def system(self, params: RunParams, shared: SharedInputs) -> System:
+        spectrum = shared.spectrum and shared.spectrum._replace(counts=self._rows_by_class(shared.spectrum))
+        return self._system_of(DenseBlock(self._geometry(params, shared._replace(spectrum=spectrum))))
 
     def start(self, params: RunParams, shared: SharedInputs, system: System) -> Weights:
         assert shared.start is not None
@@ -245,60 +288,58 @@ class Compressed(Reduction):
     def lift(self, shared: SharedInputs, system: System, weights: Weights, d: int) -> Matrix:
         head = self.config.head
         assert shared.span is not None
-        return jnp.vstack([weights[0][:head], shared.span @ weights[0][head : head + self.config.m]])
+        return jnp.vstack([weights[0][:head], shared.span @ weights[0][head:]])
 
     def project(self, shared: SharedInputs, system: System, w: Matrix) -> Weights:
         head = self.config.head
         assert shared.span is not None
         return (jnp.vstack([w[:head], (w[head:].T @ shared.span).T]),)
 
-
-def _leading_eigenvalues(params: RunParams, shared: SharedInputs) -> tuple[ScalarLike, ScalarLike]:
-    """Return the eigenvalues of Q along the teacher's first direction and along the spike."""
-    if shared.spectrum is None:
-        return 1.0, 1 + params.lam
-    return shared.spectrum.eigenvalues[0], shared.spectrum.eigenvalues[1]
+    def _rows_by_class(self, spectrum: Spectrum) -> Float[Array, " classes"]:
+        is_in_head = jnp.cumsum(spectrum.counts) <= self.config.head
+        return jnp.where(is_in_head, spectrum.counts, jnp.minimum(spectrum.counts, self.depth))
 
 
-def _first_strength(shared: SharedInputs) -> tuple[ScalarLike, ScalarLike]:
+def geometry_of(system: System) -> Geometry:
+    """Return the geometry of a system whose first part is a dense block."""
+    block = system.parts[0]
+    assert isinstance(block, DenseBlock)
+    return block.geometry
+
+
+def _first_strength(params: RunParams, shared: SharedInputs) -> tuple[ScalarLike, ScalarLike]:
     """Return κ_1, and κ_1 / ‖M*‖_F."""
     if shared.teacher is not None:
         return shared.teacher.strengths[0], shared.teacher.unit_strengths[0]
-    strength = 1.0 if shared.spectrum is None else 1 / shared.spectrum.eigenvalues[0]
-    return strength, 1.0
+    return 1 / eigenspaces(params, shared).first, 1.0
 
 
 def _other_roots(params: RunParams, shared: SharedInputs) -> Roots:
     """Return the part for all directions other than the teacher's first and the spike."""
-    if shared.spectrum is None:
-        roots = Roots(1.0, params.bulk_size)
-    else:
-        roots = Roots(shared.spectrum.eigenvalues[2:], shared.spectrum.counts[2:])
+    spaces = eigenspaces(params, shared)
     if shared.teacher is None:
-        return roots
+        return Roots(spaces.others, spaces.counts)
     strengths, unit_strengths, counts = (x[2:] for x in shared.teacher)
-    if shared.spectrum is None:
-        roots = Roots(1.0, jnp.where(strengths > 0, counts, counts * params.bulk_size))
-    return roots._replace(share=roots.eigenvalue * strengths, unit_strength=unit_strengths)
+    counts = jnp.where((strengths == 0) & (counts > 0), spaces.counts, counts)  # the spike's bulk has a traced size
+    return Roots(spaces.others, counts, share=spaces.others * strengths, unit_strength=unit_strengths)
 
 
-def _initial_roots(
-    params: RunParams, shared: SharedInputs, config: StaticConfig, trace: ScalarLike, ones: Singular
-) -> Weights:
-    """Return the start along the teacher's first direction, the spike, and all others, which are shaped as `ones`."""
-    signal, spike, others = start_roots(params, config, trace, _first_strength(shared)[0])
+def _initial_roots(params: RunParams, shared: SharedInputs, config: StaticConfig, part: Roots) -> Weights:
+    """Return the start along the teacher's first direction, the spike, and the others, which make up `part`."""
+    trace = eigenspaces(params, shared).trace
+    signal, spike, others = start_roots(params, config, trace, _first_strength(params, shared)[0])
     if shared.teacher is not None:
         strengths = shared.teacher.strengths[2:]
         others = jnp.where(strengths > 0, start_roots(params, config, trace, strengths)[0], others)
-    return signal, spike, others * ones
+    return signal, spike, others * jnp.ones_like(part.multiplicity)
 
 
-def _repeat_roots(part: Roots, roots: Singular, d: int) -> Float[Array, " d-2"]:
-    """Return W's diagonal from axis 2 to axis d, by repeating each root as often as its multiplicity says."""
-    return jnp.atleast_1d(roots)[class_of_each(jnp.atleast_1d(part.multiplicity), d - 2)]
+def _repeat_roots(part: Roots, roots: Singular, directions: int) -> Float[Array, " directions"]:
+    """Return W's diagonal along the first directions of a part, where each root occurs by its multiplicity."""
+    return jnp.atleast_1d(roots)[class_of_each(jnp.atleast_1d(part.multiplicity), directions)]
 
 
-def _mean_roots(part: Roots, squares: Float[Array, " d-2"]) -> Singular:
+def _mean_roots(part: Roots, squares: Float[Array, " directions"]) -> Singular:
     """Return the root of each class, from the mean of M's diagonal `squares` over the directions in that class."""
     counts = jnp.atleast_1d(part.multiplicity)
     totals = jax.ops.segment_sum(squares, class_of_each(counts, len(squares)), counts.size)

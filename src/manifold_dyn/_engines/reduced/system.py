@@ -10,7 +10,8 @@ A part holds only constants. The `Weights` of a system are a flat tuple with one
 `PlaneBlock`. Every kind of part has the same matrix operations, which `System` documents and applies part by part. The
 reductions build systems, and an algorithm's rule reaches them through `Update`.
 
-In all of them `teacher_scale` multiplies M*. It is 1 unless the weights are held in other units.
+In all of them `teacher_scale` multiplies M*. It is 1 unless the weights are held in other units. A `mass` of None
+leaves the term Tr(QE) out of a gradient, as the centred loss does.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,11 +21,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._model.covariance import Geometry
 from ..._model.objective import Moments, Observables, matrix_moments, observables, safe_scale
-from ..._model.parameters import RunParams, Scalar, ScalarLike, class_of_each
+from ..._model.parameters import LossKind, RunParams, Scalar, ScalarLike, class_of_each
 from ...optim._polar import SingularMap, as_odd, map_singular_values, polar, safe_svd, singular_values
 from .matrix2x2 import Matrix2x2, signs
 
@@ -56,16 +57,20 @@ class Roots(NamedTuple):
     def mass(self, s: Singular) -> Scalar:
         return jnp.sum(self.multiplicity * self.eigenvalue * s**2)
 
-    def tension(self, x: Singular, mass: Scalar, teacher_scale: ScalarLike = 1.0) -> Singular:
+    def tension(self, x: Singular, mass: Scalar | None, teacher_scale: ScalarLike = 1.0) -> Singular:
         """Return g / 4q at x = s², which is positive where the gradient shrinks the root."""
+        if mass is None:
+            return 2 * self.eigenvalue * x - 2 * self.share * teacher_scale
         # The two large terms cancel first. Adding the mass last would be faster, but would round a small x away.
         return mass - (self.teacher_mass + 2 * self.share) * teacher_scale + 2 * self.eigenvalue * x
 
-    def gain(self, x: Singular, mass: Scalar) -> Singular:
+    def gain(self, x: Singular, mass: Scalar | None) -> Singular:
         """Return g at x = s². The gradient is GW, and g is the eigenvalue of G along these directions."""
         return 4 * self.eigenvalue * self.tension(x, mass)
 
-    def gradient(self, s: Singular, mass: Scalar, teacher_scale: ScalarLike, scale: ScalarLike = 1.0) -> Singular:
+    def gradient(
+        self, s: Singular, mass: Scalar | None, teacher_scale: ScalarLike, scale: ScalarLike = 1.0
+    ) -> Singular:
         # The constants come first, so that their product is lifted out of the time loop. The tension comes last, as it
         # waits for the mass.
         return (4 * scale * self.eigenvalue * s) * self.tension(s**2, mass, teacher_scale)
@@ -115,15 +120,23 @@ class Roots(NamedTuple):
         return moments._replace(signal=jnp.sum(weight * x), teacher_norm=teacher_norm)
 
 
+class Folds(NamedTuple):
+    """The classes of a dense block that have fewer rows in it than directions, for `folded.py`."""
+
+    rows: Int[Array, "classes depth"]
+    counts: Float[Array, " classes"]  # their directions
+
+
 class DenseBlock(NamedTuple):
     """Some rows B of W, in canonical coordinates. The first are the teacher's and the spike's."""
 
     geometry: Geometry
+    folds: Folds | None = None
 
     def mass(self, block: Dense) -> Scalar:
         return jnp.sum(self.geometry.covariance.root().times(block) ** 2)
 
-    def gradient(self, block: Dense, mass: Scalar, teacher_scale: ScalarLike, scale: ScalarLike = 1.0) -> Dense:
+    def gradient(self, block: Dense, mass: Scalar | None, teacher_scale: ScalarLike, scale: ScalarLike = 1.0) -> Dense:
         """Return `scale` times 4 Q (2EQ + Tr(QE)) B, with E = BBᵀ − teacher_scale·M*."""
         times_q = self.geometry.covariance.times
         teacher = self.geometry.teacher
@@ -133,7 +146,8 @@ class DenseBlock(NamedTuple):
         else:
             taught = teacher_scale * teacher @ (teacher.T @ q_block)
         e_q_block = block @ (block.T @ q_block) - taught
-        return 4 * scale * times_q(2 * e_q_block + (mass - teacher_scale * self.mass(teacher)) * block)
+        excess = 0.0 if mass is None else mass - teacher_scale * self.mass(teacher)
+        return 4 * scale * times_q(2 * e_q_block + excess * block)
 
     def polar(self, block: Dense, method: str) -> Dense:
         return polar(block, method=method)
@@ -169,7 +183,8 @@ class DenseBlock(NamedTuple):
         return linear * block + block @ (cubic * gram + quintic * (gram @ gram))
 
     def swapped(self, block: Dense) -> Dense:
-        return jnp.zeros_like(block).at[:2].set(block[1::-1])
+        plane = self.geometry.plane
+        return plane[:, ::-1] @ (plane.T @ block)
 
     def moments(self, block: Dense, scale: ScalarLike) -> Moments:
         return matrix_moments(self.geometry, block, scale)
@@ -208,11 +223,13 @@ class PlaneBlock(NamedTuple):
         gram = x.gram()
         return self.first * gram.a + self.second * gram.d
 
-    def gradient(self, x: Matrix2x2, mass: Scalar, teacher_scale: ScalarLike, scale: ScalarLike = 1.0) -> Matrix2x2:
+    def gradient(
+        self, x: Matrix2x2, mass: Scalar | None, teacher_scale: ScalarLike, scale: ScalarLike = 1.0
+    ) -> Matrix2x2:
         """Return `scale` times (8 QEQ + 4 Tr(QE) Q) X."""
         first, second = self.first, self.second
         error = self._error(x, teacher_scale)
-        excess = mass - self.teacher_mass * teacher_scale
+        excess = 0.0 if mass is None else mass - self.teacher_mass * teacher_scale
         # The constants are grouped so that XLA lifts their products out of the time loop.
         across = (8 * scale * first * second) * error.b
         return Matrix2x2(
@@ -286,6 +303,7 @@ class System(NamedTuple):
     """The diagonal blocks of W. Each method acts on the full matrix that its `Weights` stand for."""
 
     parts: tuple[Part, ...]
+    loss: LossKind = LossKind.PLAIN
 
     @property
     def roots(self) -> tuple[Roots, ...]:
@@ -305,6 +323,10 @@ class System(NamedTuple):
     def mass(self, weights: Weights) -> Scalar:
         """Return Tr(WWᵀQ)."""
         return _total([part.mass(w) for part, w in self.each(weights)])
+
+    def coupling(self, mass: Scalar) -> Scalar | None:
+        """Return the mass as the gradients of the parts take it. Under the centred loss it couples nothing."""
+        return None if self.loss is LossKind.CENTRED else mass
 
     def squares(self, weights: Weights) -> Scalar:
         """Return the squared Frobenius norm."""
@@ -338,7 +360,7 @@ class System(NamedTuple):
         self, weights: Weights, mass: Scalar, teacher_scale: ScalarLike = 1.0, scale: ScalarLike = 1.0
     ) -> Weights:
         """Return `scale` times the population gradient."""
-        return joined(part.gradient(w, mass, teacher_scale, scale) for part, w in self.each(weights))
+        return joined(part.gradient(w, self.coupling(mass), teacher_scale, scale) for part, w in self.each(weights))
 
     def polar(self, x: Weights, method: str) -> Weights:
         """Return the Moore–Penrose polar factor."""
@@ -379,7 +401,7 @@ class System(NamedTuple):
 
     def observe(self, weights: Weights, params: RunParams) -> Observables:
         scale = safe_scale(lax.stop_gradient(self.squares(weights)))  # it cancels in every observable
-        return observables(self.moments(weights, scale), scale, params)
+        return observables(self.moments(weights, scale), scale, params, self.loss)
 
 
 def joined(by_part: Iterable[Array | Matrix2x2]) -> Weights:

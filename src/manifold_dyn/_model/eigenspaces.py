@@ -1,0 +1,183 @@
+"""Describes the data once, as the eigenspaces of Q with their counts and the teacher's part in each.
+
+This runs on the host, once for a job. `classes_of` puts the directions into the canonical order of `parameters.py`,
+and `covariance.py` builds the traced geometry from that. `bins.py` has the approximation by fewer eigenspaces.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import BadValue
+from .bins import LONGEST_LISTED, bin_starts, mean_eigenvalues, merged_parts, power_law_in_pieces, power_sums
+from .parameters import Spread
+
+Column = Float[np.ndarray, " eigenspaces"]
+Eigenvalues = tuple[Column, Column]  # values, multiplicities
+
+
+def beside_a_spike(rank: int) -> Eigenvalues:
+    """Return eigenvalues that stand in for the spiked covariance in `classes_of`.
+
+    Since d and λ are traced, the bulk has one direction here, and the top eigenvalue is arbitrary.
+    """
+    return np.array([2.0, 1.0]), np.array([1.0, rank + 1])
+
+
+class TeacherSpec(NamedTuple):
+    """Where the teacher lies: along some eigenvectors, or spread over the eigenspaces by `vector` or `decay`.
+
+    Attributes:
+        position: that of its first eigenvector, counted from the largest eigenvalue, or from the smallest if
+            negative. None takes the smallest positive eigenvalue.
+        rank: the number of its eigenvectors. They go from the first towards larger eigenvalues.
+        exponent: the strength of its direction j is proportional to j^−exponent.
+        vector: the signed length of its part in each eigenspace.
+        decay: its component along eigenvector i, counted from the top, is proportional to i^−decay.
+    """
+
+    position: int | None = None
+    rank: int = 1
+    exponent: float = 0
+    vector: Sequence[float] | None = None
+    decay: float | None = None
+
+    @property
+    def is_spread(self) -> bool:
+        return self.vector is not None or self.decay is not None
+
+    def last_index(self, d: float, positive: float) -> float:
+        """Return the index of its first eigenvector, counted from 1, if `positive` of d eigenvalues are above 0."""
+        return positive if self.position is None else self.position % d + 1
+
+
+def power_law(d: int, exponent: float, teacher: TeacherSpec, bins: int | None) -> Eigenvalues:
+    """Return `d` eigenvalues that are proportional to i^−exponent, and add up to `d`.
+
+    If they are very many and will be binned, they come in narrow pieces, among which the teacher's stand alone.
+    """
+    if bins is not None and d > LONGEST_LISTED:
+        last = int(teacher.last_index(d, positive=d))
+        return power_law_in_pieces(d, exponent, alone=range(last - teacher.rank + 1, last + 2))  # with b's, at the top
+    decay = np.arange(1.0, d + 1) ** -exponent
+    return decay * (decay.size / decay.sum()), np.ones_like(decay)
+
+
+class Classes(NamedTuple):
+    """The classes of directions that share an eigenvalue and a strength in the teacher, in canonical order."""
+
+    eigenvalues: Float[np.ndarray, " classes"]
+    counts: Float[np.ndarray, " classes"]
+    strengths: Float[np.ndarray, " classes"]  # all 0 for a spread teacher
+    spread: Spread | None = None
+    # Under bins, each axis of a spread teacher is a unit combination of those that it has without bins.
+    mixtures: tuple[Float[np.ndarray, " axes"], ...] = ()
+
+    @property
+    def teacher_eigenvalue(self) -> float:
+        """Return the eigenvalue along the teacher's first direction; for a spread one, the variance along it."""
+        return float(self.eigenvalues[0] if self.spread is None else self.spread.length**-2)
+
+
+def classes_of(eigenvalues: Eigenvalues, teacher: TeacherSpec, bins: int | None = None) -> Classes:
+    """Place a teacher among the eigenvectors of Q, scale it to Tr(QM*) = 1, and group all directions into classes.
+
+    The eigenvalues may come in any order. Given `bins`, neighbouring eigenspaces are merged into at most so many.
+    """
+    order = np.argsort(-eigenvalues[0], kind="stable")
+    values, counts = eigenvalues[0][order], eigenvalues[1][order]
+    if teacher.vector is not None:
+        return _with_spread_teacher(values, counts, np.asarray(teacher.vector, float)[order], bins)
+    if teacher.decay is not None:
+        return _with_spread_teacher(values, counts, np.sqrt(power_sums(counts, 2 * teacher.decay)), bins)
+    return _with_eigenvector_teacher(values, counts, teacher, bins)
+
+
+def _with_eigenvector_teacher(values: Column, counts: Column, teacher: TeacherSpec, bins: int | None) -> Classes:
+    """Return the classes for a teacher along eigenvectors, which no bin takes.
+
+    The teacher's first direction and the top eigenvector outside the teacher each get a class of their own. The
+    teacher's further directions follow, and then the bulk.
+    """
+    taken = _taken_by_teacher(values, counts, teacher)
+
+    # Each of the teacher's classes has an index into `values`, and a size.
+    taught = np.flatnonzero(taken)[::-1]
+    if teacher.exponent:
+        taught = np.repeat(taught, taken[taught].astype(int))
+        sizes = np.ones(teacher.rank)
+    else:
+        further = taken[taught]
+        further[0] -= 1
+        taught = np.r_[taught[0], taught[further > 0]]
+        sizes = np.r_[1.0, further[further > 0]]
+    strengths = np.arange(1.0, len(taught) + 1) ** -teacher.exponent
+    strengths /= (sizes * strengths) @ values[taught]
+
+    others = _occupied(values, counts - taken)
+    if bins is not None:
+        others = mean_eigenvalues(*others, bin_starts(*others, bins))
+    top, (bulk_values, bulk_counts) = _without_top_eigenvector(*others)
+    return Classes(
+        np.r_[values[taught[0]], top, values[taught[1:]], bulk_values],
+        np.r_[1.0, 1.0, sizes[1:], bulk_counts],
+        np.r_[strengths[0], 0.0, strengths[1:], np.zeros(len(bulk_counts))],
+    )
+
+
+def _taken_by_teacher(values: Column, counts: Column, teacher: TeacherSpec) -> Column:
+    """Return how many directions the teacher takes from each eigenspace. The eigenvalues are in descending order."""
+    ends, rank = np.cumsum(counts), teacher.rank
+    positive = counts[values > 0].sum()
+    stop = teacher.last_index(ends[-1], positive)
+    if stop > positive:
+        raise BadValue(f"teacher={teacher.position} picks a zero eigenvalue; the data must vary along the teacher")
+    if stop < rank:
+        where = "have variance" if teacher.position is None else f"lie from teacher={teacher.position} upwards"
+        raise BadValue(f"rank={rank} has no room: only {stop:.0f} eigenvectors {where}")
+    return np.diff(ends.clip(stop - rank, stop), prepend=stop - rank)
+
+
+def _with_spread_teacher(values: Column, counts: Column, parts: Column, bins: int | None) -> Classes:
+    """Return the classes for a teacher whose part in each eigenspace has this signed length.
+
+    Each part that is not zero gets an axis, by falling eigenvalue. The direction that b measures lies among these
+    axes, or else follows them as an axis of its own. The rest of each eigenspace is a class of the bulk.
+    """
+    parts = parts / abs(parts).max()
+    if not (mass := values @ parts**2):
+        raise BadValue("teacher_vector lies along zero eigenvalues alone; the data must vary along the teacher")
+    parts = parts / np.sqrt(mass)
+    mixtures: tuple[Column, ...] = ()
+    if bins is not None and len(counts) > bins:
+        starts = bin_starts(values, counts, bins)
+        means, sizes = mean_eigenvalues(values, counts, starts)
+        parts, mixtures = merged_parts(values, parts, starts, means)
+        values, counts = means, sizes
+
+    is_taught = parts != 0
+    head, bulk = values[is_taught], _occupied(values, counts - is_taught)
+    length = np.hypot.reduce(parts)
+    direction = parts[is_taught] / length
+    if is_taught[0] and len(direction) > 1:
+        # This is the top axis less its part along the teacher, in a form that does not cancel.
+        rest = np.hypot.reduce(direction[1:], initial=0)
+        spike = np.r_[rest, -direction[0] * (direction[1:] / rest)]
+    else:
+        top, bulk = _without_top_eigenvector(*bulk)
+        head, spike, direction = np.r_[head, top], np.r_[np.zeros_like(direction), 1], np.r_[direction, 0]
+    eigenvalues = np.r_[head, bulk[0]]
+    spread = Spread(np.c_[direction, spike], length)
+    return Classes(eigenvalues, np.r_[np.ones_like(head), bulk[1]], np.zeros_like(eigenvalues), spread, mixtures)
+
+
+def _occupied(values: Column, counts: Column) -> Eigenvalues:
+    """Return the eigenspaces that have any direction left."""
+    return values[counts > 0], counts[counts > 0]
+
+
+def _without_top_eigenvector(values: Column, counts: Column) -> tuple[float, Eigenvalues]:
+    """Take one direction out of the first eigenspace, and return its eigenvalue and what is left."""
+    return values[0], _occupied(values, np.r_[counts[0] - 1, counts[1:]])
