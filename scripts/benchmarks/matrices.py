@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import baselines
 import jax
@@ -179,3 +180,36 @@ def folded() -> None:
     ours, theirs = (timed.seconds / 64 / 5000 for timed in times.values())
     detail = f"{1e6 * ours:.2f} against {1e6 * theirs:.1f} µs a cell-step"
     report("batch 1, d = 400, 64 seeds, against the full matrix", theirs / ours, detail, 10)
+
+
+def any_teacher() -> None:
+    """Time a spread teacher on few eigenspaces against the full matrix, and at a far larger d."""
+
+    def spectrum(d: float) -> dict[str, Any]:
+        counts = np.array([1, d / 100 - 1, 9 * d / 100, 9 * d / 10])
+        return {"spectrum": {"eigenvalues": [8, 4, 2, 1], "counts": counts}, "teacher_decay": 0.5}
+
+    gaussian = {"m": 8, "init": "gaussian"}
+    cases: dict[str, tuple[float, dict[str, Any]]] = {
+        "Stiefel start": (300, {}),
+        "Gaussian start": (1e5, gaussian),
+        "batch 256": (1e5, gaussian | {"batch": 256, "rho0": 1e-4}),
+    }
+    for name, (d, settings) in cases.items():
+        label = f"gd, four eigenvalues, {name}"
+        ours = partial(md.sweep, "gd", **settings, eta=[1e-11, 2e-11], steps=2000, progress=False)
+        full = partial(ours, **spectrum(d), engine="ambient")
+        times = best_times(
+            {
+                "near": partial(ours, **spectrum(d)),
+                "far": partial(ours, **spectrum(1e9)),
+                "full": partial(full, steps=10),
+                "its start": partial(full, steps=0),
+            }
+        )
+        np.testing.assert_allclose(times["near"].result.mass, times["full"].result.mass, rtol=1e-4)
+        near, far, whole, start = (timed.seconds for timed in times.values())
+        step, full_step = near / 4000, (whole - start) / 20
+        detail = f"{1e6 * step:.1f} against {1e6 * full_step:,.0f} µs a cell-step"
+        report(f"{label}, d = {d:,.0f}, against ambient", full_step / step, detail)
+        report(f"{label}, time at d = 1e9 over {d:,.0f}", far / near, "")

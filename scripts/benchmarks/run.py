@@ -27,6 +27,7 @@ SECTIONS = {
     "seeds": matrices.seeds,
     "reductions": matrices.reductions,
     "folded": matrices.folded,
+    "any-teacher": matrices.any_teacher,
     "start": whole_process.start,
     "store": whole_process.store,
     "growth": whole_process.growth,

@@ -17,6 +17,7 @@ _FLOW = {"d": np.geomspace(100, 1e4, 64).round(), "lam": np.geomspace(1, 300, 64
 _TARGET = {"targets": {"learned": "alignment >= 0.9 and a > 0.5"}}
 _ENDING = {"tail": 100, "observe": ["gradient_norm", "nuclear_rank"]}
 _AMBIENT = {"engine": "ambient"}
+_SPREAD = _SPECTRUM | {"d": 1e9, "eta": np.geomspace(1e-7, 1e-5, 16), "teacher_decay": 0, "bins": 32}
 
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "gd": ("gd", _WIDE),
@@ -51,6 +52,9 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "gd-sufficient": ("gd", _SAMPLED | {"engine": "reduced", "d": 10_000}),
     "gd-folded": ("gd", _SAMPLED | {"d": 1e9}),
     "muon-folded-online": ("muon", _SAMPLED | {"d": 1e9, "m": 4, "batch": 1, "seed": range(64)}),
+    "muon-teacher-block": ("muon", _SPREAD | {"objective": "centred"}),
+    "gd-folded-bins": ("gd", _SPREAD | {"init": "gaussian", "m": 16, "batch": 500, "dtype": "float32"}),
+    "gd-training-set": ("gd", _GAUSSIAN | {"samples": 5000}),
     "gd-rank": ("gd", _WIDE | {"rank": 100}),
     "specgd-strengths": ("specgd", _WIDE | {"rank": 100, "teacher_exponent": 1, "perturbation": 1e-16}),
     "gd-64-seeds": ("gd", _SAMPLED | _AMBIENT | {"lam": 10, "eta": 1e-3, "batch": 500, "seed": range(64)}),
