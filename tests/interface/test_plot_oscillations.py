@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import xarray as xr
-from artists import bands, legend
+from artists import bands, legend, mesh
 from helpers import HeavyBall
 from oracles import exact_specgd
 
@@ -127,3 +127,14 @@ def test_a_tail_stands_in_for_the_skipped_steps(monkeypatch):
     np.testing.assert_allclose(band_range(figure.axes[2], 951, 951), last_two_losses(**RUN))
     assert "range over the last 50 steps" in legend(figure)
     assert not bands(md.plot.trajectory(run.sel(step=slice(0, 500))).axes[2])
+
+
+@pytest.mark.parametrize("cycle", [[1, 3], [2, 1, 3]])
+def test_a_thinned_history_keeps_its_extremes(cycle):
+    period = len(cycle)
+    np.testing.assert_allclose(band_range(curve(np.resize(cycle, 100_000 * period)), 2e4, 18e4), [1, 3])
+    steps = np.arange(1024 * period)
+    rows = xr.DataArray([np.resize(cycle, len(steps)), steps], {"eta": [1, 2], "step": steps})
+    oscillating, rising = mesh(md.plot.heatmap(rows, x="step").axes[0]).get_array()
+    assert len(rising) <= 1024 and (np.diff(rising) > 0).all()
+    assert (np.sort(oscillating.reshape(-1, 2)) == [1, 3]).all()

@@ -1,5 +1,6 @@
 """Picks the part of a result that `plot --select` names, and computes the trajectory of a cell that has none."""
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -19,7 +20,8 @@ from ..plot._data import RECORD_DIMS, numeric_dims
 from ..plot._skipped_steps import agree, history_keywords
 
 _END_SLACK = 1e-6  # relative; an axis holds 0.01 as 0.010000000000000004, or rounded to float32
-_MAX_RECORDS = 1_000_000
+_MAX_TRAJECTORY_RECORDS = 1_000_000  # a longer run is computed again with `every`
+_LEAST_STRIDE = 11
 _FLOW_RECORDS = 401
 
 
@@ -90,10 +92,18 @@ def with_trajectory(cell: xr.Dataset) -> xr.Dataset:
             keywords["times"] = np.linspace(0, keywords["times"], _FLOW_RECORDS)
         else:
             steps = int(np.max(cell.coords.get("steps", cell.attrs.get("steps", 0))))
-            keywords["every"] = math.ceil(steps / _MAX_RECORDS) | 1  # an odd number shows both phases of period 2
+            keywords["every"] = _stride(steps)
         run = md.sweep(**keywords)
     except (BadValue, BadType) as error:
         raise BadValue(f"{refusal}: {error}") from None
     if (cell["status"] != int(Status.PENDING)).all() and not agree(cell, last_record(run)):
         click.echo("warning: computed again, this run ends with other values than the stored ones", err=True)
     return run
+
+
+def _stride(steps: int) -> int:
+    """Return `every` for a run of so many steps. Unless it is 1 it is a prime, which meets each phase of a period."""
+    if steps <= _MAX_TRAJECTORY_RECORDS:
+        return 1
+    candidates = itertools.count(max(math.ceil(steps / _MAX_TRAJECTORY_RECORDS), _LEAST_STRIDE))
+    return next(n for n in candidates if all(n % factor for factor in range(2, math.isqrt(n) + 1)))

@@ -37,7 +37,6 @@ from ._data import (
     selections,
     status_of,
     subset,
-    thinned,
     variable_names,
     varying_sizes,
 )
@@ -58,11 +57,11 @@ from ._style import (
     scale_for_variable,
     styled,
 )
+from ._thinning import MAX_POINTS, points_to_draw, thinned
 
 _DEFAULT_VARIABLES = ("loss", "alignment")
 _MAX_LINES = 20
 _MAX_MARKERS = 40  # a line with more points has no markers
-_MAX_POINTS = 100_000
 
 _LAST_FINITE = "last before it diverged"
 # A run's path in a phase portrait has these markers at its ends, by their labels in the legend.
@@ -133,7 +132,9 @@ def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options
         result = last_record(result)
     x, line_dims = arrange_curves(varying_sizes(result[names[0]]), numeric_dims(result[names[0]]), x)
     result = result.isel({dim: -1 for dim in RECORD_DIMS if dim in result.dims and dim != x})
-    result = thinned(result, [x], _MAX_POINTS).sortby(x)
+    if x not in RECORD_DIMS:  # `draw_line` thins a history, by the extremes of each line
+        result = thinned(result, x, MAX_POINTS)
+    result = result.sortby(x)
     for name in names:
         if x not in result[name].dims:
             raise BadValue(f"the variable {name!r} does not vary over {x!r}")
@@ -195,12 +196,22 @@ def arrange_curves(sizes: Mapping[str, int], numeric: Sequence[str], x: str | No
 def draw_line(
     panel: Axes, x: Real[np.ndarray, " n"], values: xr.DataArray, style: ArtistKeywords, pools_seeds: bool = True
 ) -> Line2D:
-    """Draw one line. Over several seeds it is their median, in a band from their least to their greatest value."""
-    if not (pools_seeds and "seed" in values.dims):
-        return panel.plot(x, values.values.ravel(), **style)[0]
-    (line,) = panel.plot(x, seed_median(values).values.ravel(), **style)
-    low, high = seed_range(values)
-    panel.fill_between(x, low.values.ravel(), high.values.ravel(), color=line.get_color(), alpha=0.2, linewidth=0)
+    """Draw one line. Over several seeds it is their median, in a band from their least to their greatest value.
+
+    A value without a neighbour makes no line, and so gets a marker.
+    """
+    has_band = pools_seeds and "seed" in values.dims
+    arrays = [seed_median(values), *seed_range(values)] if has_band else [values]
+    heights = [array.values.ravel() for array in arrays]
+    kept = points_to_draw(*heights)
+    y, *band = (each[kept] for each in heights)
+    is_finite = np.pad(np.isfinite(y), 1)
+    is_alone = is_finite[1:-1] & ~is_finite[:-2] & ~is_finite[2:]
+    if is_alone.any() and "marker" not in style:
+        style = {"marker": "o", "markersize": 3, "markevery": is_alone.tolist()} | style
+    (line,) = panel.plot(x[kept], y, **style)
+    if has_band:
+        panel.fill_between(x[kept], band[0], band[1], color=line.get_color(), alpha=0.2, linewidth=0)
     return line
 
 

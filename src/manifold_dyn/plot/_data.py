@@ -121,11 +121,6 @@ def require_room(sizes: Mapping[str, int], dims: Sequence[str], limit: int, what
         )
 
 
-def thinned(result: xr.Dataset, dims: Iterable[str], limit: int) -> xr.Dataset:
-    """Keep every n-th value of each of these dimensions, so that at most `limit` are left of each."""
-    return result.isel({dim: slice(None, None, math.ceil(result.sizes[dim] / limit)) for dim in dims})
-
-
 def selections(result: xr.Dataset, dims: Sequence[str]) -> list[Selection]:
     """Split a result into one part for each combination of the values of these dimensions."""
     found = []

@@ -53,13 +53,13 @@ from ._data import (
     selections,
     status_of,
     subset,
-    thinned,
     variable_names,
     varying_sizes,
 )
 from ._labels import AT_END_OF_AXIS, BEYOND_EDGE, GD_EDGE, caption, describe, label_of, variable_label
 from ._period import NO_PERIOD, NO_PERIOD_COLOUR, PeriodNorm, label_periods
 from ._style import WARNING_COLOUR, ArtistKeywords, Cmap, Norm, colour_scale_for, has_codes, scale_for_setting, styled
+from ._thinning import thinned_cells
 
 _Choice = TypeVar("_Choice")
 
@@ -137,7 +137,7 @@ def heatmap(
 
     Further axes become rows of panels. Seeds do too if they are the only further axis and at most six; otherwise
     their median is shown, and a cell is marked as diverged if half of its seeds did. An axis of over 1,024 values
-    is thinned. Values of both signs get two hues, which meet at 0.
+    is thinned, and steps or times then keep their extremes. Values of both signs get two hues, which meet at 0.
 
     Several variables each get their own panels and colour bar. Beside the alignment, the colours of a loss are
     reversed and span six decades, so that the same colour means success in both.
@@ -312,7 +312,9 @@ def load_cells(grid: xr.Dataset, variable: str, axes: HeatmapAxes, *extra: str) 
         grid = grid.isel({record: -1}, drop=True)
     # A status with further dimensions is that of several runs for each value, and so says nothing about a cell.
     grid = grid.drop_dims(set(grid.dims) - set(grid[variable].dims))
-    return thinned(grid, (axes.x, axes.y), _MAX_AXIS_LENGTH).compute().sortby([axes.x, axes.y])
+    for dim in sorted((axes.x, axes.y), key=lambda dim: dim in RECORD_DIMS):  # a history is read whole, so it is last
+        grid = thinned_cells(grid, variable, dim, _MAX_AXIS_LENGTH)
+    return grid.compute().sortby([axes.x, axes.y])
 
 
 def draw_cells(
