@@ -5,8 +5,11 @@ import functools
 import numpy as np
 import pytest
 import xarray as xr
-from artists import bands, legend, mesh
+from artists import bands, legend, mesh, rims
 from helpers import HeavyBall
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import same_color, to_rgb
+from matplotlib.figure import Figure
 from oracles import exact_specgd
 
 import manifold_dyn as md
@@ -44,9 +47,9 @@ def test_period_2_is_a_translucent_band_whatever_is_recorded(every):
     assert np.isnan(loss.lines[0].get_ydata()[100:900]).all() and loss.get_xlabel() == "step k"
     assert all(band.get_alpha() < 0.3 for band in bands(top))
     assert {"signal a", "spike b", "bulk c", "mass r", "oscillation"} <= legend(figure)
-    # Here b equals c, and must show through it.
-    b, c = ([line for line in top.lines[4:] if line.get_color() == top.lines[i].get_color()] for i in (1, 2))
-    assert [line.get_linestyle() for line in (*b, *c)] == ["-", "-", "--", "--"]
+    # Here b equals c, and must show on both sides of it.
+    edges = [edge for rim in rims(top) for edge in rim.get_segments() if edge[-1, 0] > 900]
+    assert len(edges) == 2 and all(same_color(rim.get_color(), top.lines[1].get_color()) for rim in rims(top)[-2:])
 
 
 @pytest.mark.parametrize("count", [2001, 99_999])
@@ -138,3 +141,23 @@ def test_a_thinned_history_keeps_its_extremes(cycle):
     oscillating, rising = mesh(md.plot.heatmap(rows, x="step").axes[0]).get_array()
     assert len(rising) <= 1024 and (np.diff(rising) > 0).all()
     assert (np.sort(oscillating.reshape(-1, 2)) == [1, 3]).all()
+
+
+@pytest.mark.parametrize(
+    "values", [np.linspace(1, 2, 11), np.resize([1.0, 2.0], 21), np.resize([1.0, 2.0], 2001), [1.0]]
+)
+def test_equal_coefficients_all_show(values):
+    same = xr.DataArray(values, {"step": np.arange(len(values))})
+    run = xr.Dataset({"a": same, "b": same, "c": same, "mass": 9 * same, "alignment": same / 2, "loss": same})
+    axes = Figure(dpi=200).subplots()
+    canvas = FigureCanvasAgg(md.plot.trajectory(run, ax=axes, legend=False))
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3] / 255
+    counts = [(abs(pixels - to_rgb(line.get_color())).max(axis=-1) < 0.02).sum() for line in axes.lines[:3]]
+    assert min(counts) > 0.2 * max(counts) > 0
+
+
+def test_an_oscillating_second_result_is_a_band_too():
+    smooth = md.simulate("gd", **RUN | {"eta": 1e-3})
+    loss = md.plot.trajectory(smooth, over=md.simulate("specgd", **RUN)).axes[2]
+    np.testing.assert_allclose(band_range(loss, 100, 900), last_two_losses(**RUN))

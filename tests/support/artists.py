@@ -1,6 +1,6 @@
 """This module reads the artists of a figure, for the tests of the plots."""
 
-from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
 
 
 def legend(figure):
@@ -13,3 +13,8 @@ def mesh(axes):
 
 def bands(axes):
     return [artist for artist in axes.collections if isinstance(artist, PolyCollection)]
+
+
+def rims(axes):
+    """Return the wider strokes under lines that others hide."""
+    return [artist for artist in axes.collections if isinstance(artist, LineCollection)]

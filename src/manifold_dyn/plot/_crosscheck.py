@@ -111,7 +111,7 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
     records = check[dim].values
     if len(canvas.panels) == 2:
         top = canvas.panels[0]
-        draw_coefficients(top, records, check.sel(engine="ambient"), COORDINATES, pale=True)
+        pale = draw_coefficients(top, records, check.sel(engine="ambient"), COORDINATES, pale=True)
         coefficients = draw_coefficients(top, records, check.sel(engine="reduced"), COORDINATES)
         top.plot([], [], color=foreground(), label="full matrix", **PALE)
         scale_for_runs(top, [check], COORDINATES, options.yscale, decades=10)
@@ -125,7 +125,8 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
             set_scale(panel, "x", options.xscale)
     canvas.add_to_legend(line for panel in canvas.panels for line in panel.lines if line not in earlier)
     if len(canvas.panels) == 2:
-        canvas.legend |= draw_envelopes(canvas.panels[0], coefficients)
+        canvas.legend |= draw_envelopes(top, pale)
+        canvas.legend |= draw_envelopes(top, coefficients, widens_lines=True)
     verdict = "agree" if check["agrees"] else "disagree"
     canvas.title = f"{title_of(fixed_settings(check), omit=['steps'])}: the engines {verdict}"
     return canvas

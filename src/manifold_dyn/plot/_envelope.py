@@ -4,7 +4,8 @@ Such a line would fill a solid block, and hide the others. What is too fast depe
 panel, so all lengths here are in points on the page, and the plots call this last.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.lib.stride_tricks import sliding_window_view
+
+from ._overlaps import on_page, stretches_of, widen_hidden
 
 _Columns = Float[np.ndarray, " columns"]  # one value for each point of the panel's width
 
@@ -22,65 +25,93 @@ _WINDOW = 13  # columns; a line is too fast if it crosses its own range `_CROSSI
 _CROSSINGS = 3.5
 _LEAST_HEIGHT = 2.5  # of a band; a smaller oscillation only thickens its line
 _TOUCH = 0.5  # a peak this close to the envelope is on it
-_FAR = 1e5
+_FAR = 1e5  # stands for the infinite distance at which a log axis has 0, so that heights can be compared
 _EDGE_WIDTH = 0.65  # as a share of the line's
-_DASHES_OVER_EDGES = ((0, (4, 4)), (0, (1.5, 6.5)))  # for an edge that lies on one earlier edge, and on more
 
 
-def draw_envelopes(panel: Axes, lines: Iterable[Line2D]) -> dict[str, Patch]:
+class _Records(NamedTuple):
+    """The finite records of a line that lie within the width of its panel."""
+
+    indices: Int[np.ndarray, " records"]  # into the line's data
+    x: Float[np.ndarray, " records"]
+    y: Float[np.ndarray, " records"]
+    across: Float[np.ndarray, " records"]  # on the page, as is `up`
+    up: Float[np.ndarray, " records"]
+    columns: Int[np.ndarray, " records"]
+
+
+class _Band(NamedTuple):
+    """Where a line is too fast to follow. Both fields refer to its `_Records`."""
+
+    covers: Bool[np.ndarray, " records"]
+    peaks: list[Int[np.ndarray, " touching"]]  # the records on the lower envelope, and those on the upper
+
+
+def draw_envelopes(panel: Axes, lines: Sequence[Line2D], widens_lines: bool = False) -> dict[str, Patch]:
     """Replace the fast stretches of these lines by bands, and return the legend's entry if there are any.
 
-    The lines must run from left to right, and the panel must have its final scales and limits.
+    The lines must run from left to right, and the panel must have its final scales and limits. An edge that lies under
+    another is widened, and with `widens_lines` so is a line.
     """
     panel.autoscale_view()  # matplotlib works out the limits only when they are asked for
-    earlier_edges: list[_Columns] = []
+    edges = []
     for line in lines:
-        _draw_envelope(panel, line, earlier_edges)
-    return {OSCILLATION: Patch(facecolor=("0.5", 2 * BAND_ALPHA), edgecolor="0.5")} if earlier_edges else {}
+        records = _records_of(panel, line)
+        if (band := _find_band(panel, records)) is not None:
+            edges += _draw_band(panel, line, records, band)
+    widen_hidden(panel, [*lines, *edges] if widens_lines else edges)
+    return {OSCILLATION: Patch(facecolor=("0.5", 2 * BAND_ALPHA), edgecolor="0.5")} if edges else {}
 
 
-def _draw_envelope(panel: Axes, line: Line2D, earlier_edges: list[_Columns]) -> None:
-    """Redraw one line, and add the heights of its edges to `earlier_edges`."""
+def _size_of(panel: Axes) -> Float[np.ndarray, " 2"]:
+    return panel.bbox.size * 72 / panel.figure.dpi
+
+
+def _records_of(panel: Axes, line: Line2D) -> _Records:
     x, y = np.array(line.get_xydata(), float).T
-    across, up = (panel.transData.transform(np.c_[x, y]) - panel.bbox.min).T * 72 / panel.figure.dpi
-    width, height = (pixels * 72 / panel.figure.dpi for pixels in panel.bbox.size)
-    shown = np.flatnonzero(np.isfinite(y) & ~np.isnan(up) & (across > -1) & (across < width + 1))
-    if len(shown) < 2 * _CROSSINGS:
-        return
+    across, up = on_page(panel, line)
+    width, _ = _size_of(panel)
+    shown = np.flatnonzero(~np.isnan(up) & (across > -1) & (across < width + 1))
     columns = across[shown].clip(0, width).astype(int)
-    heights = up[shown].clip(-_LEAST_HEIGHT, height + _LEAST_HEIGHT)  # a log axis has 0 infinitely far below
-    count = int(width) + 1
+    return _Records(shown, x[shown], y[shown], across[shown], up[shown].clip(-_FAR, _FAR), columns)
+
+
+def _find_band(panel: Axes, records: _Records) -> _Band | None:
+    """Return the band that should replace a line's fast stretches, or None if all of it can be followed."""
+    if len(records.indices) < 2 * _CROSSINGS:
+        return None
+    width, height = _size_of(panel)
+    columns, count = records.columns, int(width) + 1
+    heights = records.up.clip(-_LEAST_HEIGHT, height + _LEAST_HEIGHT)  # a swing outside the panel hides nothing
     is_fast = _is_fast(columns, heights, count)
     if not is_fast.any():
-        return
+        return None
+    peaks = [_on_upper_envelope(columns, sign * records.up, count) for sign in (-1, 1)]
+    low, high = (np.interp(records.across, records.across[on], heights[on]) for on in peaks)
+    covers = is_fast[columns] & (high - low > _LEAST_HEIGHT)
+    for start, stop in stretches_of(covers):
+        if columns[stop - 1] - columns[start] < _WINDOW:  # so narrow a block hides nothing
+            covers[start:stop] = False
+    return _Band(covers, peaks) if covers.any() else None
 
-    unclipped = up[shown].clip(-_FAR, _FAR)
-    touching = [_on_upper_envelope(columns, sign * unclipped, count) for sign in (-1, 1)]
-    low, high = (np.interp(across[shown], across[shown[on]], heights[on]) for on in touching)
-    in_band = is_fast[columns] & (high - low > _LEAST_HEIGHT)
-    for start, end in np.flatnonzero(np.diff(in_band, prepend=False, append=False)).reshape(-1, 2):
-        if columns[end - 1] - columns[start] < _WINDOW:  # so narrow a block hides nothing
-            in_band[start:end] = False
-    if not in_band.any():
-        return
+
+def _draw_band(panel: Axes, line: Line2D, records: _Records, band: _Band) -> list[Line2D]:
+    """Draw a band in the style of its line, cut the line where the band covers it, and return the two edges."""
     # A band reaches one record further on each side, to meet the line. Its corners are its ends and its peaks.
-    reach = in_band | np.r_[in_band[1:], False] | np.r_[False, in_band[:-1]]
+    reach = band.covers | np.r_[band.covers[1:], False] | np.r_[False, band.covers[:-1]]
     is_corner = np.diff(reach, prepend=False) | np.diff(reach, append=False)
-    is_corner[np.concatenate(touching)] = True
-    corners = shown[is_corner]
-    bounds = [
-        np.where(reach[is_corner], _between(panel, x[corners], x[shown[on]], y[shown[on]]), np.nan) for on in touching
-    ]
-    panel.fill_between(x[corners], bounds[0], bounds[1], color=line.get_color(), alpha=BAND_ALPHA, linewidth=0)
-    for bound, edge in zip(bounds, (low, high), strict=True):
-        by_column = np.full(count, np.nan)
-        by_column[columns[in_band]] = edge[in_band]
-        (drawn,) = panel.plot(x[corners], bound, color=line.get_color(), linewidth=_EDGE_WIDTH * line.get_linewidth())
-        hidden = _count_hidden(by_column, earlier_edges)
-        drawn.set_linestyle(_DASHES_OVER_EDGES[min(hidden, 2) - 1] if hidden else line.get_linestyle())
-        earlier_edges.append(by_column)
-    y[shown[in_band]] = np.nan
+    is_corner[np.concatenate(band.peaks)] = True
+    x = records.x[is_corner]
+    low, high = (
+        np.where(reach[is_corner], _between(panel, x, records.x[on], records.y[on]), np.nan) for on in band.peaks
+    )
+    colour, alpha = line.get_color(), line.get_alpha()
+    panel.fill_between(x, low, high, color=colour, alpha=BAND_ALPHA * (alpha or 1), linewidth=0)
+    y = np.array(line.get_ydata(), float)
+    y[records.indices[band.covers]] = np.nan
     line.set_ydata(y)
+    width, dashes = _EDGE_WIDTH * line.get_linewidth(), line.get_linestyle()
+    return panel.plot(x, low, x, high, color=colour, alpha=alpha, linewidth=width, linestyle=dashes, zorder=line.zorder)
 
 
 def _is_fast(
@@ -125,8 +156,3 @@ def _between(
     horizontal, vertical = panel.xaxis.get_transform(), panel.yaxis.get_transform()
     scaled = np.interp(horizontal.transform(x), horizontal.transform(known_x), vertical.transform(known_y))
     return vertical.inverted().transform(scaled)
-
-
-def _count_hidden(edge: _Columns, earlier_edges: Sequence[_Columns]) -> int:
-    """Count the earlier edges that this one would hide for most of its length."""
-    return sum(np.sum(abs(edge - earlier) < 1) > 0.5 * np.isfinite(edge).sum() for earlier in earlier_edges)

@@ -52,7 +52,9 @@ from ._style import (
 _Positions = Real[np.ndarray, " records"]  # on the horizontal axis
 
 COORDINATES = ("a", "b", "c")
-PALE: ArtistKeywords = {"linewidth": 4.5, "alpha": 0.28, "solid_capstyle": "butt"}  # for a result under another
+# This is the style of a result that lies under another.
+PALE: ArtistKeywords = {"linewidth": 4.5, "alpha": 0.28, "solid_capstyle": "butt", "zorder": 1.8}
+_MARKER_SIZES = {"a": 7.5, "b": 5, "c": 2.5, "mass": 3}  # for a lone record, at which a, b and c may be equal
 _TOP_PANEL = (*COORDINATES, "mass")
 _LOWER_PANELS = ("alignment", "loss")
 _ROW_LABELS = {"a": "coefficients", "alignment": "alignment", "loss": "loss"}
@@ -139,6 +141,7 @@ def trajectory(
     if second is not None:
         second = _fill_in(second, ["a"])[0] or second
     lines: dict[Axes, list[Line2D]] = {}
+    pale_lines: dict[Axes, list[Line2D]] = {}
     for index, ((part, point), (dense_part, _)) in enumerate(
         zip(parts, selections(dense or run, column_dims), strict=True)
     ):
@@ -149,7 +152,7 @@ def trajectory(
         shown = [part, dense_part]
         if second is not None:
             shown.append(_matching_part(second, point))
-            _draw_pale(column, shown[-1], settings, in_time)
+            pale_lines |= _draw_pale(column, shown[-1], settings, in_time)
         for name, panel in column.items():
             source = dense_part if name in dense_part else part
             lines[panel] = _draw_panel(panel, _positions(source, in_time)[0], source, name)
@@ -171,7 +174,8 @@ def trajectory(
     artists = [artist for panel in canvas.panels for artist in (*panel.lines, *panel.patches)]
     canvas.add_to_legend(artist for artist in artists if artist not in earlier)
     for panel, drawn in lines.items():
-        canvas.legend |= draw_envelopes(panel, drawn)
+        canvas.legend |= draw_envelopes(panel, pale_lines.get(panel, []))
+        canvas.legend |= draw_envelopes(panel, drawn, widens_lines=True)
     shared = {name: value for name, value in fixed_settings(run).items() if name != "algorithm"}
     canvas.title = title_of(shared, omit=["steps"], seeds=run.sizes.get("seed", 0))
     return canvas.finish()
@@ -193,7 +197,7 @@ def draw_coefficients(
     """Draw those of a, b, c and the mass that are named, each in its usual colour. Pale lines have no band or label."""
     lines = []
     for name in names:
-        style: ArtistKeywords = {"color": _colour_of(name)}
+        style: ArtistKeywords = {"color": _colour_of(name), "markersize": _MARKER_SIZES[name]}
         if name == "mass" and not pale:
             style |= {"linestyle": "--", "linewidth": 1.0}
         values = seed_median(run[name]) if pale else run[name]
@@ -266,17 +270,20 @@ def _positions(result: xr.Dataset, in_time: bool) -> tuple[_Positions, float]:
     return result["step"].values * unit, unit
 
 
-def _draw_pale(column: Mapping[str, Axes], second: xr.Dataset, run_settings: Point, in_time: bool) -> None:
-    """Draw the second result, and name it in the legend by what sets it apart from the run."""
+def _draw_pale(
+    column: Mapping[str, Axes], second: xr.Dataset, run_settings: Point, in_time: bool
+) -> dict[Axes, list[Line2D]]:
+    """Draw the second result, name it in the legend by what sets it apart from the run, and return its lines."""
     x, _ = _positions(second, in_time)
-    draw_coefficients(column["a"], x, second, _TOP_PANEL, pale=True)
+    lines = {column["a"]: draw_coefficients(column["a"], x, second, _TOP_PANEL, pale=True)}
     for name, panel in column.items():
         if name != "a" and name in second:
-            draw_line(panel, x, seed_median(second[name]), {"color": foreground()} | PALE)
+            lines[panel] = [draw_line(panel, x, seed_median(second[name]), {"color": foreground()} | PALE)]
     settings = fixed_settings(second)
     differing = [name for name in ("algorithm", "engine") if settings.get(name) not in (None, run_settings.get(name))]
     label = describe(subset(settings, differing[0])) if differing else "the second result"
     column["a"].plot([], [], color=foreground(), label=label, **PALE)
+    return lines
 
 
 def _shade_stages(column: Sequence[Axes], run: xr.Dataset, x: _Positions, unit: float) -> None:
