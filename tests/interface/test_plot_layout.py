@@ -146,3 +146,14 @@ def test_curves_take_a_log_axis_for_geometric_times(records, scale):
     values = xr.DataArray(records, {"time": records})
     assert md.plot.curves(values).axes[0].get_xscale() == scale
     assert md.plot.curves(values, xscale="linear").axes[0].get_xscale() == "linear"
+
+
+@pytest.mark.parametrize("etas", [np.geomspace(1e-4, 0.1, 8)[3:5], [1.1e-3, 9e-3]])
+def test_tick_labels_keep_apart(etas):
+    figure = md.plot.curves(md.sweep(["gd", "specgd"], d=300, lam=11.5245, eta=etas, steps=1000))
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        labels = [x for x in axes.get_xticklabels(which="both") if x.get_text() and low <= x.get_position()[0] <= high]
+        edges = np.sort([label.get_window_extent().intervalx for label in labels], axis=0)
+        assert len(labels) > 1 and (edges[1:, 0] - edges[:-1, 1] > 5).all()

@@ -25,9 +25,12 @@ from ._labels import escape, join_nonempty
 from ._legend import entries_of, put_below_figure, put_on_panels
 from ._room import Room, shorten, shrink_labels
 from ._style import Cmap, Norm, is_default, our_style
+from ._ticks import spread_ticks
 from ._title import fit, phrases, wrap
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
+
+_GIVEN_TITLE = "given as title"  # a gid, which `_EarlierContent.of` explains
 
 
 @dataclass(frozen=True)
@@ -74,19 +77,24 @@ class PaperFigure(Figure):
 
 
 class _EarlierContent(NamedTuple):
-    """What a panel of the user's held before the plot was drawn on it.
-
-    A title that we set has its own text as its gid. That tells it from a title that the user has set or changed.
-    """
+    """What a panel of the user's held before the plot was drawn on it."""
 
     title: str
+    is_title_the_users: bool  # they have set it, changed ours, or given it as `title`
     has_our_plot: bool
     legend: dict[str, Artist]
     room: Room  # before a colour bar has taken any
 
     @classmethod
     def of(cls, panel: Axes) -> "_EarlierContent":
-        return cls(panel.get_title(), panel.title.get_gid() is not None, entries_of(panel), Room.of(panel))
+        """Read a panel. The gid of its title tells what an earlier plot of ours has done:
+
+        - None: there was no such plot, or it left the user's title alone.
+        - `_GIVEN_TITLE`: it set the text that the user gave as `title`.
+        - Any other text: it set that text, which lists the settings. A title that differs has been changed since.
+        """
+        title, gid = panel.get_title(), panel.title.get_gid()
+        return cls(title, title not in ("", gid), gid is not None, entries_of(panel), Room.of(panel))
 
 
 class Canvas:
@@ -161,6 +169,8 @@ class Canvas:
                 put_below_figure(self.figure, self.legend)
         else:
             self._finish_users_panels(is_ours)
+        for panel in self.panels:
+            spread_ticks(panel)
         return self.figure
 
     def _finish_users_panels(self, is_ours: bool) -> None:
@@ -183,8 +193,10 @@ class Canvas:
         for index, (panel, earlier) in enumerate(zip(self.panels, self._earlier, strict=True)):
             name = self.panel_titles.get(panel, "")
             if index == 0 and self.title and not is_ours:
-                panel.set_title(join_nonempty("\n", self.title, name), gid="", fontsize=fit("", earlier.room)[1])
-            elif not earlier.title or earlier.title == panel.title.get_gid():
+                panel.set_title(
+                    join_nonempty("\n", self.title, name), gid=_GIVEN_TITLE, fontsize=fit("", earlier.room)[1]
+                )
+            elif not earlier.is_title_the_users:
                 title = join_nonempty(", ", name, self.title if index == 0 else "")
                 if earlier.has_our_plot:
                     title = ", ".join(phrase for phrase in phrases(title) if phrase in phrases(earlier.title))
