@@ -35,6 +35,16 @@ def band_range(axes, start, stop):
     return inside.min(), inside.max()
 
 
+def all_coefficients_show(run):
+    """Return whether the picture has the colours of a, b and c in equally many of its columns of pixels."""
+    axes = Figure(dpi=200).subplots()
+    canvas = FigureCanvasAgg(md.plot.trajectory(run, ax=axes, legend=False))
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3] / 255
+    counts = [(abs(pixels - to_rgb(line.get_color())).max(axis=-1) < 0.1).any(axis=0).sum() for line in axes.lines[:3]]
+    return min(counts) > 0.8 * max(counts) > 0
+
+
 def curve(values, name="x", **options):
     return md.plot.curves(xr.DataArray(values, {"step": np.arange(len(values))}, name=name), **options).axes[0]
 
@@ -124,11 +134,13 @@ def test_a_run_that_is_not_computed_again_says_what_it_skips(algorithm, changes,
 
 
 def test_a_tail_stands_in_for_the_skipped_steps(monkeypatch):
-    monkeypatch.setattr(_skipped_steps, "_MAX_RECORDS", 0)
+    monkeypatch.setattr(_skipped_steps, "_MAX_RECOMPUTED_STEPS", 0)
     run = md.sweep("specgd", **RUN, every=100, tail=50)
     figure = md.plot.trajectory(run)
     np.testing.assert_allclose(band_range(figure.axes[2], 951, 951), last_two_losses(**RUN))
     assert "range over the last 50 steps" in legend(figure)
+    (key,) = (line for line in figure.legends[0].get_lines() if line.get_label().startswith("range"))
+    assert key.get_linestyle() == "None"  # a line would pass for a coefficient
     assert not bands(md.plot.trajectory(run.sel(step=slice(0, 500))).axes[2])
 
 
@@ -138,26 +150,61 @@ def test_a_thinned_history_keeps_its_extremes(cycle):
     np.testing.assert_allclose(band_range(curve(np.resize(cycle, 100_000 * period)), 2e4, 18e4), [1, 3])
     steps = np.arange(1024 * period)
     rows = xr.DataArray([np.resize(cycle, len(steps)), steps], {"eta": [1, 2], "step": steps})
-    oscillating, rising = mesh(md.plot.heatmap(rows, x="step").axes[0]).get_array()
+    axes = md.plot.heatmap(rows, x="step").axes[0]
+    oscillating, rising = mesh(axes).get_array()
+    assert axes.get_xscale() == "linear"
     assert len(rising) <= 1024 and (np.diff(rising) > 0).all()
     assert (np.sort(oscillating.reshape(-1, 2)) == [1, 3]).all()
 
 
-@pytest.mark.parametrize(
-    "values", [np.linspace(1, 2, 11), np.resize([1.0, 2.0], 21), np.resize([1.0, 2.0], 2001), [1.0]]
-)
+@pytest.mark.parametrize("values", [np.linspace(1, 2, 11), np.resize([1.0, 2.0], 21)])
 def test_equal_coefficients_all_show(values):
     same = xr.DataArray(values, {"step": np.arange(len(values))})
     run = xr.Dataset({"a": same, "b": same, "c": same, "mass": 9 * same, "alignment": same / 2, "loss": same})
-    axes = Figure(dpi=200).subplots()
-    canvas = FigureCanvasAgg(md.plot.trajectory(run, ax=axes, legend=False))
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())[..., :3] / 255
-    counts = [(abs(pixels - to_rgb(line.get_color())).max(axis=-1) < 0.02).sum() for line in axes.lines[:3]]
-    assert min(counts) > 0.2 * max(counts) > 0
+    assert all_coefficients_show(run)
+
+
+def test_three_edges_on_each_other_all_show():
+    assert all_coefficients_show(md.simulate("specgd", **RUN | {"lam": 300, "eta": 0.1}))
 
 
 def test_an_oscillating_second_result_is_a_band_too():
     smooth = md.simulate("gd", **RUN | {"eta": 1e-3})
     loss = md.plot.trajectory(smooth, over=md.simulate("specgd", **RUN)).axes[2]
     np.testing.assert_allclose(band_range(loss, 100, 900), last_two_losses(**RUN))
+
+
+def test_a_run_that_diverges_between_records_shows_its_finite_steps():
+    settings = RUN | {"eta": 0.3}
+    top, _, loss = md.plot.trajectory(md.simulate("gd", **settings, every=100)).axes
+    full = md.simulate("gd", **settings)
+    np.testing.assert_allclose(loss.lines[0].get_ydata(), full.loss)
+    (cross,) = (line for line in top.lines if line.get_label() == "diverged")
+    assert cross.get_xdata() == full.diverged.idxmax().item() < 100
+
+
+def test_every_plot_over_steps_says_what_it_skips():
+    runs = md.sweep("specgd", **RUN | {"eta": [0.03, 0.04]}, every=100)
+    run, backwards = runs.isel(eta=0), {"step": slice(None, None, -1)}
+    figures = md.plot.trajectory(run.loss), md.plot.curves(run.isel(backwards)), md.plot.heatmap(runs, x="step")
+    assert {figure.axes[0].get_xlabel() for figure in figures} == {"step k\n(only every 100th step is shown)"}
+    loss = md.plot.trajectory(run.isel(backwards)).axes[2]
+    np.testing.assert_allclose(band_range(loss, 100, 900), last_two_losses(**RUN))
+    edited = run.assign(loss=2 * run.loss)
+    assert "of the pale result, only every" in md.plot.trajectory(run, over=edited).axes[2].get_xlabel()
+    assert curve(STEPS, ax=figures[0].axes[0]).get_xlabel() == "step k\n(some lines leave out steps)"
+    assert md.plot.curves(run.loss.coarsen(step=2, boundary="trim").mean()).axes[0].get_xlabel() == "step k"
+
+
+def test_one_record_can_have_a_log_axis_and_geometric_times_get_one():
+    run = md.simulate("specgd", **RUN, every=100).sel(step=[500])
+    assert md.plot.trajectory(run, log_time=True).axes[2].lines[0].get_marker() == "o"
+    a, b, c = (line.get_markersize() for line in md.plot.trajectory(run).axes[0].lines[:3])
+    assert a > b > c  # so that equal values all show
+    flow = md.simulate("specgf", d=300, lam=10, times=np.geomspace(1e-3, 2, 9))
+    assert md.plot.trajectory(flow).axes[2].get_xscale() == "log"
+
+
+def test_a_tail_has_no_curve_over_steps():
+    with pytest.raises(ValueError, match="'loss_max' has one value for the whole run"):
+        md.plot.curves(md.sweep("specgd", **RUN, every=100, tail=50), ["loss", "loss_max"])

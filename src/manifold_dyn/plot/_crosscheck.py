@@ -31,6 +31,7 @@ from ._data import (
 from ._envelope import draw_envelopes
 from ._heatmap import HeatmapAxes, arrange_heatmap, cover_cells, draw_cells, draw_rates, load_cells
 from ._labels import caption, describe, join_nonempty, label_of, title_of, variable_label
+from ._skipped_steps import axis_label
 from ._style import LOG_VARIABLES, Cmap, Norm, colour_scale_for, foreground, palette_colour, set_scale, styled
 from ._trajectory import COORDINATES, PALE, draw_coefficients, scale_for_runs
 
@@ -140,7 +141,7 @@ def _draw_errors(panel: Axes, check: xr.Dataset, dim: str, yscale: str | None) -
     if "tolerance" in check.attrs:
         panel.axhline(check.attrs["tolerance"], color="0.5", linestyle=":", linewidth=1, label="tolerance")
     set_scale(panel, "y", yscale or "log")
-    panel.set(xlabel=label_of(dim), ylabel="relative error")
+    panel.set(xlabel=axis_label(check, dim), ylabel="relative error")
 
 
 def _draw_grid(check: xr.Dataset, variable: str, x: str | None, y: str | None, options: PlotOptions) -> Canvas:

@@ -43,6 +43,7 @@ from ._data import (
 from ._envelope import draw_envelopes
 from ._labels import describe, label_of, title_of, variable_label
 from ._period import NO_PERIOD
+from ._skipped_steps import axis_label
 from ._style import (
     DASHES,
     ArtistKeywords,
@@ -90,7 +91,7 @@ def curves(
 
     Seeds become a band around their median. With several other axes, the dashes follow one and the colours the
     rest. A cross on the top edge marks where a run diverged, and a ring where it has no `period`. Over steps or time,
-    an oscillation that is too fast to follow becomes a band.
+    an oscillation that is too fast to follow becomes a band. The axis says so if steps are left out.
 
     Args:
         result: A result of `simulate` or `sweep`, or one of its arrays.
@@ -129,6 +130,11 @@ def curves(
 def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options: PlotOptions) -> Canvas:
     """Draw the panels of `curves`, and return the canvas before it is finished."""
     if x is None and not all(record_dim(result[name]) for name in names):  # some have only one value for a run
+        final = next(name for name in names if not record_dim(result[name]))
+        if (record := record_dim(result)) and not numeric_dims(result[final]):
+            raise BadValue(
+                f"the variable {final!r} has one value for the whole run, so it does not vary over {record!r}"
+            )
         result = last_record(result)
     x, line_dims = arrange_curves(varying_sizes(result[names[0]]), numeric_dims(result[names[0]]), x)
     result = result.isel({dim: -1 for dim in RECORD_DIMS if dim in result.dims and dim != x})
@@ -172,7 +178,10 @@ def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options
                 markers += _mark_no_period(panel, x, positions, part, line)
             drawn += [(point, artist) for artist in (line, *markers)]
             crosses += markers
-        panel.set(xlabel=label_of(x), ylabel=variable_label(result[name], settings.get("tail")))
+        panel.set(
+            xlabel=_shared_label(panel, axis_label(result, x)),
+            ylabel=variable_label(result[name], settings.get("tail")),
+        )
     canvas.legend |= styles.legend_entries(drawn)
     canvas.add_to_legend(crosses)
     for panel, lines in histories.items():
@@ -182,11 +191,21 @@ def draw_curves(result: xr.Dataset, names: Sequence[str], x: str | None, options
     return canvas
 
 
+def _shared_label(panel: Axes, label: str) -> str:
+    """Return a label for the horizontal axis whose note on skipped steps is true of the panel's earlier lines too."""
+    steps, earlier = label_of("step"), panel.get_xlabel()
+    if earlier != label and earlier.partition("\n")[0] == label.partition("\n")[0] == steps:
+        return f"{steps}\n(some lines leave out steps)"
+    return label
+
+
 def arrange_curves(sizes: Mapping[str, int], numeric: Sequence[str], x: str | None) -> tuple[str, list[str]]:
     """Return the horizontal dimension, and the dimensions whose values each get a line; or refuse these sizes."""
     if x is None and numeric:
         x = max(numeric, key=lambda dim: (dim in RECORD_DIMS, dim != "seed", sizes[dim]))
-    if x is None or x not in numeric:
+    if x is None:
+        raise BadValue("curves need a numeric axis with several values, and this result has none")
+    if x not in numeric:
         raise BadValue(f"x={x!r} must be a numeric axis with several values; this result has {numeric or 'none'}")
     line_dims = [dim for dim in sizes if dim not in (x, "seed", *RECORD_DIMS)]
     require_room(sizes, line_dims, _MAX_LINES, "lines")

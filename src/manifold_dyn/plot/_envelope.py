@@ -64,7 +64,7 @@ def draw_envelopes(panel: Axes, lines: Sequence[Line2D], widens_lines: bool = Fa
 
 
 def _size_of(panel: Axes) -> Float[np.ndarray, " 2"]:
-    return panel.bbox.size * 72 / panel.figure.dpi
+    return np.array(panel.bbox.size) * 72 / panel.figure.dpi
 
 
 def _records_of(panel: Axes, line: Line2D) -> _Records:

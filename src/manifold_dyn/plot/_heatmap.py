@@ -58,6 +58,7 @@ from ._data import (
 )
 from ._labels import AT_END_OF_AXIS, BEYOND_EDGE, GD_EDGE, caption, describe, label_of, variable_label
 from ._period import NO_PERIOD, NO_PERIOD_COLOUR, PeriodNorm, label_periods
+from ._skipped_steps import axis_label
 from ._style import WARNING_COLOUR, ArtistKeywords, Cmap, Norm, colour_scale_for, has_codes, scale_for_setting, styled
 from ._thinning import thinned_cells
 
@@ -211,14 +212,12 @@ def draw_heatmap(
     }
     dims = [*layout.panel_dims, "algorithm"] if "algorithm" in grid[first].dims else layout.panel_dims
     count = math.prod(grid.sizes[dim] for dim in dims)
-    across = len(variables) if count == 1 else count  # lone panels stand side by side
-    columns = varying_sizes(grid[first]).get("algorithm") or (2 if across == 4 else min(across, 3))
-
-    inches = (3.2, 2.9) if len(variables) == 1 else (3.9, 2.9) if count == 1 else (3.2, 2.3)
+    columns = varying_sizes(grid[first]).get("algorithm") or _columns_for(count if count > 1 else len(variables))
+    inches = _panel_inches(len(variables), count)
     canvas = Canvas(options, count, columns, inches, len(variables), sharex=True, sharey=True)
     for group, (name, cells) in enumerate(loaded.items()):
         panels = canvas.panels[group * count : (group + 1) * count]
-        for index, (panel, (part, _)) in enumerate(zip(panels, selections(cells, dims), strict=True)):
+        for panel, (part, _) in zip(panels, selections(cells, dims), strict=True):
             settings = fixed_settings(part)
             canvas.legend |= draw_cells(panel, part, name, axes, colours[name], layout.pools_seeds)
             canvas.legend |= draw_rates(panel, settings, axes, kappa)
@@ -226,15 +225,38 @@ def draw_heatmap(
                 at_end = axes.image(part["at_edge"] == 1)
                 canvas.legend[AT_END_OF_AXIS] = cover_cells(panel, part, axes, at_end, _AT_END_STYLE)
             canvas.panel_titles[panel] = describe(subset(settings, "algorithm", *layout.panel_dims))
-            is_lowest = count == 1 or (group == len(loaded) - 1 and index >= count - columns)
-            if is_lowest or not canvas.owns_figure:
-                panel.set_xlabel(label_of(axes.x))
-                panel.tick_params(labelbottom=True)
-            if (group if count == 1 else index) % columns == 0 or not canvas.owns_figure:
-                panel.set_ylabel(label_of(axes.y))
         _draw_colour_bar(canvas, panels, colours[name], cells, name, layout)
+    _label_axes(canvas, axis_label(grid, axes.x), axis_label(grid, axes.y), count, columns)
     canvas.title = caption(fixed_settings(loaded[first]))
     return canvas
+
+
+def _columns_for(panels: int) -> int:
+    return 2 if panels == 4 else min(panels, 3)
+
+
+def _panel_inches(variables: int, panels_each: int) -> tuple[float, float]:
+    """Return the width and the height of a panel, for so many variables with so many panels each."""
+    if variables == 1:
+        return 3.2, 2.9
+    if panels_each == 1:  # they stand side by side, and each needs room for a colour bar
+        return 3.9, 2.9
+    return 3.2, 2.3  # the variables are stacked
+
+
+def _label_axes(canvas: Canvas, xlabel: str, ylabel: str, panels_each: int, columns: int) -> None:
+    """Label all panels of the user's. In a figure of ours, label the lowest and the leftmost."""
+    total = len(canvas.panels)
+    if panels_each == 1:  # the variables share rows, and a colour bar sets each panel apart
+        first_lowest, panels_in_rows = 0, total
+    else:  # each variable starts a new row
+        first_lowest, panels_in_rows = total - min(columns, panels_each), panels_each
+    for index, panel in enumerate(canvas.panels):
+        if index >= first_lowest or not canvas.owns_figure:
+            panel.set_xlabel(xlabel)
+            panel.tick_params(labelbottom=True)
+        if index % panels_in_rows % columns == 0 or not canvas.owns_figure:
+            panel.set_ylabel(ylabel)
 
 
 def _require_same_axes(grid: xr.Dataset, names: Sequence[str], axes: HeatmapAxes) -> None:

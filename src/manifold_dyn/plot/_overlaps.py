@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-_RIM_WIDTH = 0.8  # what shows of a hidden line on each side
+_RIM_WIDTH = 1.0  # what shows of a hidden line on each side
 _MAX_RIMS = 2  # three lines on each other can be told apart, and more would make a blot
 _LEAST_LENGTH = 6  # across the panel; lines that only cross meet for less
 _RIM_ZORDER = 1.9  # just under the lines

@@ -1,15 +1,17 @@
 """Shows what a run did between its records, where `every` could pass an oscillation off as a flat line.
 
-`_trajectory` draws every step if the run is cheap to compute again. Otherwise it draws the range that `tail` has
-recorded, if any, and says on the axis that steps are left out.
+Every plot over steps says on its axis that some are left out. `_trajectory` first tries to compute the run again, and
+draws every step if the records mislead. If it cannot, it draws the range that `tail` has recorded.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Real
 from matplotlib.axes import Axes
+from matplotlib.path import Path
 from matplotlib.typing import ColorType
 
 from .._api.results import settings_of
@@ -22,18 +24,43 @@ from .._results.metadata import dims_of_cells, joined_along
 from .._status import OBSERVABLES, TAIL_OBSERVABLES
 from ._data import fixed_settings, observed_names, seed_range
 from ._envelope import BAND_ALPHA
+from ._labels import label_of
 
-# Together these keep the computation near a second. A plan's seconds are those of a full batch, so they are too few.
-_MAX_RECORDS = 1_000_000
+# These two limits keep the computation near a second.
+_MAX_RECOMPUTED_STEPS = 1_000_000  # over all cells
+# `Plan.seconds` counts a cell at its cost within a large sweep. It takes longer alone, so this is well below 1.
 _MAX_PLANNED_SECONDS = 0.1
 _NOT_FOR_A_HISTORY = ("departure", "observe", "targets")  # the first is slow, and the others may need the user's code
 _VISIBLE_SWING = 0.01  # relative to the value
 _HIDDEN_SWINGS = 4  # so many more than the records show make an oscillation
+_RANGE_MARKER = Path([(-0.6, 1), (0.6, 1), (0, 1), (0, -1), (-0.6, -1), (0.6, -1)])  # a bar with two caps
+
+
+class FilledIn(NamedTuple):
+    """What is best drawn of a run."""
+
+    history: xr.Dataset  # every step if the records mislead, and otherwise the run itself
+    incomplete: list[str]  # the variables that may hide an oscillation even so
 
 
 def skips_steps(run: xr.Dataset) -> bool:
     """Return whether a result has a history over steps that leaves some out."""
-    return "step" in run.dims and bool((np.diff(run["step"]) > 1).any())
+    if "step" not in run.dims or run["step"].dtype.kind not in "iu":  # fractions are means over steps, not records
+        return False
+    return bool((np.diff(np.sort(run["step"])) > 1).any())
+
+
+def fill_in(run: xr.Dataset, names: Sequence[str]) -> FilledIn:
+    """Return the history to draw for these variables of a run, whose steps must ascend."""
+    if not skips_steps(run):
+        return FilledIn(run, incomplete=[])
+    dense = every_step(run)
+    if dense is None:
+        return FilledIn(run, incomplete=list(names))
+    # The records of a run that diverges lack its last finite steps, which may be all but the first.
+    if hides_oscillation(run, dense) or dense["a"].isnull().any():
+        return FilledIn(dense, incomplete=[name for name in names if name not in dense])
+    return FilledIn(run, incomplete=[])
 
 
 def history_keywords(result: xr.Dataset) -> dict[str, Any]:
@@ -50,7 +77,9 @@ def agree(first: xr.Dataset, second: xr.Dataset) -> bool:
         if name in first and name in second:
             one, other = first[name].variable, second[name].variable
             eps = np.finfo(other.dtype).eps
-            if one.sizes != other.sizes or not np.allclose(one, other.transpose(*one.dims), eps**0.5, eps, True):
+            if one.sizes != other.sizes:
+                return False
+            if not np.allclose(one, other.transpose(*one.dims), rtol=eps**0.5, atol=eps, equal_nan=True):
                 return False
     return True
 
@@ -67,7 +96,7 @@ def every_step(run: xr.Dataset) -> xr.Dataset | None:
         settings = history_keywords(run)
         algorithm = settings.pop("algorithm")
         settings = {name: value for name, value in settings.items() if name not in ("every", "stages")}
-        if run["a"].size / run.sizes["step"] * np.max(settings["steps"]) > _MAX_RECORDS:
+        if run["a"].size / run.sizes["step"] * np.max(settings["steps"]) > _MAX_RECOMPUTED_STEPS:
             return None
         if Plan(parse_sweep(algorithm, settings, stages=False, every=1, grid=True)).seconds > _MAX_PLANNED_SECONDS:
             return None
@@ -77,7 +106,7 @@ def every_step(run: xr.Dataset) -> xr.Dataset | None:
     steps = run["step"].values
     if not (np.isin(steps, dense["step"]).all() and agree(run, dense.sel(step=steps))):
         return None
-    names = [name for name in (*OBSERVABLES, *BUILT_IN_OBSERVERS) if name in dense]
+    names = [name for name in (*OBSERVABLES, *BUILT_IN_OBSERVERS, "status", "diverged") if name in dense]
     between = dense[names].sel(step=slice(steps.min(), steps.max()))
     cells = {name: coord for name, coord in run.coords.items() if "step" not in coord.dims}
     return between.assign_coords(cells).drop_attrs(deep=False).assign_attrs(run.attrs)
@@ -104,11 +133,19 @@ def _swings(values: Float[np.ndarray, " n"]) -> int:
 
 def skipped_note(run: xr.Dataset) -> str:
     """Return the words that say which steps a history shows, such as "only every 100th step is shown"."""
-    stride, *others = np.diff(run["step"])
-    if any(other != stride for other in others[:-1]) or stride == 1:  # the last step is always recorded
+    stride, *others = np.diff(np.sort(run["step"]))
+    # The last step is always recorded, so the last gap may be shorter.
+    if stride == 1 or any(other != stride for other in others[:-1]) or max(others, default=0) > stride:
         return "only some steps are shown"
     suffix = "th" if stride % 100 in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(stride % 10, "th")
     return f"only every {stride:,}{suffix} step is shown"
+
+
+def axis_label(result: xr.Dataset, dim: str) -> str:
+    """Return the label of the axis for a dimension, with the `skipped_note` under steps that leave some out."""
+    if dim == "step" and skips_steps(result):
+        return f"{label_of(dim)}\n({skipped_note(result)})"
+    return label_of(dim)
 
 
 def draw_tail(
@@ -129,5 +166,6 @@ def draw_tail(
     start = max(x[0], x[-1] - (count - 1) * unit)
     panel.fill_between([start, x[-1]], low.item(), high.item(), color=colour, alpha=BAND_ALPHA, linewidth=0)
     # The band of a short tail is too narrow to see.
+    panel.plot([x[-1]] * 2, [low.item(), high.item()], marker="_", color=colour, linewidth=1)
     label = f"range over the last {count:,} steps"
-    panel.plot([x[-1]] * 2, [low.item(), high.item()], marker="_", color=colour, linewidth=1, label=label)
+    panel.plot([], [], linestyle="", marker=_RANGE_MARKER, fillstyle="none", markersize=8, color="0.4", label=label)

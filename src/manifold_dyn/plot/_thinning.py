@@ -32,7 +32,7 @@ def thinned_cells(grid: xr.Dataset, variable: str, dim: str, limit: int) -> xr.D
     grid = grid.compute().sortby(dim)
     values = grid[variable].transpose(..., dim)
     indices = _extreme_indices(values.values, math.ceil(count / (limit // 2)))
-    positions = grid[dim].values[np.linspace(0, count - 1, indices.shape[-1]).round().astype(int)]
+    positions = np.interp(np.linspace(0, count - 1, indices.shape[-1]), np.arange(count), grid[dim].values)
     return grid.drop_vars(dim).isel({dim: xr.Variable(values.dims, indices)}).assign_coords({dim: positions})
 
 

@@ -37,13 +37,14 @@ from ._data import (
 )
 from ._envelope import draw_envelopes
 from ._labels import describe, label_of, title_of, variable_label
-from ._skipped_steps import draw_tail, every_step, hides_oscillation, skipped_note, skips_steps
+from ._skipped_steps import draw_tail, fill_in, skipped_note
 from ._style import (
     LOG_VARIABLES,
     ArtistKeywords,
     foreground,
     log_scale_if_wide,
     palette_colour,
+    scale_for_records,
     scale_for_variable,
     set_scale,
     styled,
@@ -82,7 +83,8 @@ def trajectory(
 
     An oscillation that is too fast to follow becomes a band between its least and its greatest values. Since `every`
     can hide one, such a run is computed again if that takes about a second, and all its steps are drawn if they
-    oscillate. If it cannot be, the axis says that steps are left out, and the range over any `tail` is drawn.
+    oscillate or diverge. If it cannot be, the axis says that steps are left out, and
+    the range over any `tail` is drawn.
 
     Args:
         run: A result of `simulate`, or of `sweep` with `every` or several `times`. An array is drawn as by `curves`.
@@ -91,7 +93,8 @@ def trajectory(
         log_time: Whether the horizontal axis is logarithmic, which suits stages of very different lengths.
         ax: A row of matplotlib Axes for each panel, or for the first three, or for the first alone. By default a new
             figure is made.
-        xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". It overrides `log_time`.
+        xscale: The scale of the horizontal axis, such as "linear", "log" or "symlog". It overrides `log_time`. By
+            default it suits the steps or times.
         yscale: The scale of the first panel and of the loss. By default it is logarithmic.
         title: True lists the settings, False leaves the title out, and a text takes its place.
         legend: Whether to draw the legend.
@@ -122,6 +125,9 @@ def trajectory(
         raise BadValue("a trajectory needs values over step or time; use simulate, or sweep with every=n")
     if is_array:
         return draw_curves(run, names, dim, options).finish()
+    run = run.sortby(dim)
+    if second is not None:
+        second = second.sortby(str(record_dim(second)))
     in_time = dim == "time" or (second is not None and record_dim(second) == "time")
     xlabel = "time t = ηk" if in_time and dim == "step" else label_of(dim)
     column_dims = [other for other in varying_sizes(run["a"]) if other not in (dim, "seed")]
@@ -135,39 +141,41 @@ def trajectory(
     inches = 3.6, 1.35 * (rows + 1) / rows
     canvas = Canvas(options, rows * len(parts), len(parts), inches, sharex=True, height_ratios=[2] + [1] * len(lower))
     earlier = {artist for panel in canvas.panels for artist in panel.get_children()}
-    dense, incomplete = _fill_in(run, ["a", *lower])
+    history, incomplete = fill_in(run, ["a", *lower])
     if incomplete:
-        xlabel += f"\n({'' if 'a' in incomplete else 'of your own variables, '}{skipped_note(run)})"
+        xlabel += _note(run, "" if "a" in incomplete else "of your own variables, ")
     if second is not None:
-        second = _fill_in(second, ["a"])[0] or second
+        second, second_incomplete = fill_in(second, ["a"])
+        if second_incomplete and not ("a" in incomplete and skipped_note(second) == skipped_note(run)):
+            xlabel += _note(second, "of the pale result, ")
     lines: dict[Axes, list[Line2D]] = {}
     pale_lines: dict[Axes, list[Line2D]] = {}
-    for index, ((part, point), (dense_part, _)) in enumerate(
-        zip(parts, selections(dense or run, column_dims), strict=True)
+    for index, ((part, point), (part_history, _)) in enumerate(
+        zip(parts, selections(history, column_dims), strict=True)
     ):
         column = dict(zip(("a", *lower), canvas.panels[index :: len(parts)], strict=True))
         top = column["a"]
         settings = fixed_settings(part)
         x, unit = _positions(part, in_time)
-        shown = [part, dense_part]
+        history_x, _ = _positions(part_history, in_time)
+        shown = [part, part_history]
         if second is not None:
             shown.append(_matching_part(second, point))
             pale_lines |= _draw_pale(column, shown[-1], settings, in_time)
         for name, panel in column.items():
-            source = dense_part if name in dense_part else part
+            source = part_history if name in part_history else part
             lines[panel] = _draw_panel(panel, _positions(source, in_time)[0], source, name)
             if name in incomplete:
                 draw_tail(panel, x, unit, part, name, _colour_of(name))
             _scale_panel(panel, shown, name, yscale)
             label = _ROW_LABELS.get(name) or variable_label(run[name], width=_LABEL_WIDTH)
             panel.set_ylabel(label if index == 0 else "")
-            panel.margins(x=0.01)
-            if xscale and (xscale != "log" or np.any(x > 0)):
-                set_scale(panel, "x", xscale)
-                first = _positions(dense_part, in_time)[0]
-                panel.set_xlim(first[first > 0][0] if xscale == "log" else x[0], x[-1])
-        mark_divergence(top, dim, x, part, "a", foreground())
-        _shade_stages(list(column.values()), part, x, unit)
+            _scale_records(panel, history_x, xscale)
+            if not in_time and panel.get_xscale() == "linear":
+                panel.locator_params("x", integer=True)
+        mark_divergence(top, dim, history_x, part_history, "a", foreground())
+        is_finite = np.isfinite(seed_median(part_history["a"]).values.ravel())
+        _shade_stages(list(column.values()), part, history_x[is_finite], unit)
         _mark_events(top, part)
         canvas.panel_titles[top] = describe(subset(settings, "algorithm", *point))
         column[lower[-1] if lower else "a"].set_xlabel(xlabel)
@@ -181,14 +189,21 @@ def trajectory(
     return canvas.finish()
 
 
-def _fill_in(run: xr.Dataset, names: Sequence[str]) -> tuple[xr.Dataset | None, list[str]]:
-    """Return every step of a run whose records hide an oscillation, and those of `names` that may still hide one."""
-    if not skips_steps(run):
-        return None, []
-    dense = every_step(run)
-    if dense is None:
-        return None, list(names)
-    return (dense, [name for name in names if name not in dense]) if hides_oscillation(run, dense) else (None, [])
+def _note(result: xr.Dataset, whose: str) -> str:
+    """Return the line under the axis which says that some steps of a result are left out."""
+    return f"\n({whose}{skipped_note(result)})"
+
+
+def _scale_records(panel: Axes, x: _Positions, xscale: str | None) -> None:
+    """Scale the horizontal axis as requested, or else as suits the positions of the records."""
+    panel.margins(x=0.01)
+    shown = x[x > 0] if xscale == "log" else x
+    if not xscale:
+        scale_for_records(panel, x, None)
+    elif shown.size:
+        set_scale(panel, "x", xscale)
+        if shown.size > 1:
+            panel.set_xlim(shown[0], shown[-1])
 
 
 def draw_coefficients(
@@ -287,15 +302,16 @@ def _draw_pale(
 
 
 def _shade_stages(column: Sequence[Axes], run: xr.Dataset, x: _Positions, unit: float) -> None:
-    """Shade Stage I, up to t1, and Stage II, up to t2. A stage that never ends is shaded as far as the run goes."""
-    if "t1" not in run:
+    """Shade Stage I, up to t1, and Stage II, up to t2. A stage that never ends is shaded as far as the run goes.
+
+    `x` has the positions of the run's finite records.
+    """
+    if "t1" not in run or not x.size:
         return
     t1, t2 = (seed_median(run[name]).item() * unit for name in ("t1", "t2"))
-    finite = x[np.isfinite(seed_median(run["a"]).values.ravel())]
-    end = finite[-1] if finite.size else x[0]
     stages = [
-        ("Stage I", x[0], np.fmin(t1, end), palette_colour(4)),
-        ("Stage II", max(t1, x[0]), np.fmin(t2, end), palette_colour(5)),
+        ("Stage I", x[0], np.fmin(t1, x[-1]), palette_colour(4)),
+        ("Stage II", max(t1, x[0]), np.fmin(t2, x[-1]), palette_colour(5)),
     ]
     for label, start, stop, colour in stages:
         if stop > start:
