@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from artists import mesh
+from artists import bands, mesh
 from helpers import HeavyBall
 
 import manifold_dyn as md
@@ -28,7 +28,10 @@ def test_select_keeps_a_range_with_its_ends_or_a_list(cli, grid, drawn, text, ke
 def test_bad_flags_say_why(cli, grid):
     for flags, message in [
         ("--select eta=1:2", "runs from 1e-05 to 0.1"),
-        ("--select eta=0.1:0.001", "leaves nothing"),
+        ("--select eta=0.1:0.001", "ends are reversed; write 0.001:0.1"),
+        ("--select step=:100", "only final values are stored"),
+        (f"{CELL} --select lam=3", "no axis is left"),
+        (f"{CELL} --variable status", "status is the single value"),
         ("--select eta=1:2:3", "not a range"),
         ("--select eta=nan", "not a value of eta"),
         ("--select algorithm=gd,adam", "'adam' is not a value"),
@@ -84,3 +87,22 @@ def test_a_tail_is_drawn_over_the_cells_though_the_sweep_has_a_history(cli, draw
     line = "sweep specgd --d 300 --lam 10 --eta 0.03,0.04 --steps 1000 --every 100 --tail 50 -o t.nc --plot t.png"
     assert cli(line)[0] == cli("plot t.nc -o x.png --variable loss,period")[0] == 0
     assert drawn[1].axes[1].lines[0].get_xydata().tolist() == [[0.03, 2], [0.04, 2]]
+
+
+def test_select_zooms_into_a_cell_and_says_which_value_it_took(cli, grid, drawn):
+    status, _, error = cli(f"plot g.nc -o x.png --select step=:100 {CELL}")
+    assert status == 0 and error == "note: lam has no value 9; the nearest is 10\n"
+    assert drawn[0].axes[2].lines[0].get_xdata().tolist() == list(range(101))
+
+
+def test_the_seeds_of_one_cell_are_a_trajectory_unless_they_are_the_axis(cli, drawn):
+    md.sweep("specgd", d=300, lam=[1, 10], eta=0.01, seed=[0, 1], steps=50, output="s.nc")
+    for flags in ("--select lam=10", "--select lam=10 --x seed"):
+        assert cli(f"plot s.nc -o x.png {flags}")[0] == 0
+    assert [figure.axes[-1].get_xlabel() for figure in drawn] == ["step k", "seed"]
+
+
+def test_one_variable_of_a_cell_shows_the_steps_between_its_records(cli, drawn):
+    md.simulate("specgd", d=300, lam=10, eta=0.03, steps=1000, every=100, output="r.nc")
+    assert cli("plot r.nc -o x.png --variable loss")[0] == 0 and bands(drawn[0].axes[0])
+    assert "only step 0 is left" in cli("plot r.nc -o x.png --select step=:40")[2]

@@ -68,6 +68,8 @@ def draw(
     numeric = [dim for dim in sizes if dim in result.coords and result[dim].dtype.kind in "fiu"]
     kind = "trajectory"
     if over is None:
+        if not numeric and not {"step", "time", "seed"} & set(sizes):
+            raise BadValue(_why_no_axis(result, values))
         kind, x, y = _choose_picture(sizes, numeric, variable, x, y)
     if kind == "trajectory":
         if "cmap" in options:
@@ -79,6 +81,16 @@ def draw(
     if shows_final_values and is_single and has_both_engines(result):
         return plot.crosscheck(result, name, x=x, y=y, **options)
     return plot.heatmap(result, variables or name, x=x, y=y, **options)
+
+
+def _why_no_axis(result: "xr.Dataset", values: "xr.DataArray") -> str:
+    """Return the reason why a variable of a result has no axis to be drawn over."""
+    for record in ("step", "time"):
+        if record in values.coords and values[record].size == 1 and record not in result.dims:
+            return f"only {record} {values[record].item():g} is left, and a picture needs several; select a wider range"
+    if values.size == 1:
+        return f"{values.name} is the single value {values.item():g} here; draw it over several cells of a sweep"
+    return f"{values.name} has no history and no numeric axis here; draw it over several values of a setting"
 
 
 def _choose_picture(

@@ -17,9 +17,10 @@ from .._errors import BadType, BadValue
 from .._results.metadata import spec_of
 from .._status import SAMPLED_OBSERVABLES, Status, last_record
 from ..plot._data import RECORD_DIMS, numeric_dims
-from ..plot._skipped_steps import agree, history_keywords
+from ..plot._skipped_steps import agree, fill_in, history_keywords, skips_steps
 
 _END_SLACK = 1e-6  # relative; an axis holds 0.01 as 0.010000000000000004, or rounded to float32
+_ROUNDING = 5e-3  # relative; titles give three digits
 _MAX_TRAJECTORY_RECORDS = 1_000_000  # a longer run is computed again with `every`
 _LEAST_STRIDE = 11
 _FLOW_RECORDS = 401
@@ -30,11 +31,20 @@ def split_list(text: str, known: Collection[str]) -> list[str]:
     return [text] if text in known else [entry.strip() for entry in text.split(",")]
 
 
+def axis_of(text: str) -> str:
+    """Return the name of the axis in one --select."""
+    return text.partition("=")[0].strip()
+
+
 def select(result: xr.Dataset, text: str) -> xr.Dataset:
     """Apply one --select. It is AXIS=VALUE, AXIS=VALUE,VALUE or AXIS=LOW:HIGH; a number stands for the nearest."""
     name, _, wanted = (part.strip() for part in text.partition("="))
     if name not in result.indexes:
         axes = ", ".join(map(str, result.indexes))
+        if name in RECORD_DIMS and not set(RECORD_DIMS) & set(result.coords):
+            raise BadValue(f"--select {text!r}: only final values are stored; select one cell to draw its history")
+        if not axes:
+            raise BadValue(f"--select {text!r}: no axis is left to select from")
         raise BadValue(f"--select {text!r} must be AXIS=VALUE, with one of the axes {axes}")
     values = result[name].values
     is_numeric = values.dtype.kind in "fiu"
@@ -47,6 +57,8 @@ def select(result: xr.Dataset, text: str) -> xr.Dataset:
             indices.append(_nearest(values, float(entry)) if is_numeric else labels.index(entry))
         except ValueError:
             raise BadValue(f"--select {text!r}: {entry!r} is not a value of {name}") from None
+        if is_numeric and not _is_as_typed(values[indices[-1]], float(entry)):
+            click.echo(f"note: {name} has no value {entry}; the nearest is {values[indices[-1]]:g}", err=True)
     return result.isel({name: indices[0] if len(set(indices)) == 1 else list(dict.fromkeys(indices))})
 
 
@@ -56,6 +68,11 @@ def _nearest(values: np.ndarray, number: float) -> int:
     return int(abs(values - number).argmin())
 
 
+def _is_as_typed(value: np.number, typed: float) -> bool:
+    """Return whether a value of an axis is the number that was typed, but for rounding."""
+    return bool(value == typed) if value.dtype.kind in "iu" else math.isclose(float(value), typed, rel_tol=_ROUNDING)
+
+
 def _within(values: np.ndarray, wanted: str, text: str) -> int | list[int]:
     """Return the indices of the values from LOW to HIGH, either of which may be left out."""
     try:
@@ -63,6 +80,8 @@ def _within(values: np.ndarray, wanted: str, text: str) -> int | list[int]:
         low, high = float(start or "-inf"), float(end or "inf")
     except ValueError:
         raise BadValue(f"--select {text!r} is not a range; write LOW:HIGH, LOW: or :HIGH") from None
+    if low > high:
+        raise BadValue(f"--select {text!r} leaves nothing, since its ends are reversed; write {end}:{start}")
     slack = _END_SLACK * abs(values) if values.dtype.kind == "f" else 0
     indices = np.flatnonzero((low <= values + slack) & (values - slack <= high)).tolist()
     if not indices:
@@ -70,19 +89,40 @@ def _within(values: np.ndarray, wanted: str, text: str) -> int | list[int]:
     return indices[0] if len(indices) == 1 else indices
 
 
-def lacks_trajectory(result: xr.Dataset, variables: Sequence[str]) -> bool:
-    """Return whether a result has only the final values of one cell, or of one for each algorithm or the like."""
+def lacks_trajectory(result: xr.Dataset, variables: Sequence[str], pools_seeds: bool) -> bool:
+    """Return whether a result has only the final values of one cell, or of one for each algorithm or the like.
+
+    With `pools_seeds`, the seeds of a cell count as one, unless the user's code keeps it from being computed again.
+    """
     is_grid = result.attrs.get("kind") in ("sweep", "crosscheck") and "status" in result
     has_histories = all(name in (*SAMPLED_OBSERVABLES, *BUILT_IN_OBSERVERS) and name in result for name in variables)
-    return (
-        is_grid and has_histories and not numeric_dims(result["status"]) and not set(RECORD_DIMS) & set(result.coords)
-    )
+    if not (is_grid and has_histories) or set(RECORD_DIMS) & set(result.coords):
+        return False
+    axes = numeric_dims(result["status"])
+    return not axes or (axes == ["seed"] and pools_seeds and not _ran_users_code(result))
+
+
+def _ran_users_code(result: xr.Dataset) -> bool:
+    return any(kind in (OPTIMIZERS, SCHEDULES) for kind, _ in spec_of(result).code_in_use)
+
+
+def skips_steps_of_one_cell(result: xr.Dataset, variables: Sequence[str]) -> bool:
+    """Return whether these variables are histories of one cell that leave out steps."""
+    if not (variables and skips_steps(result) and all(name in result for name in ("a", *variables))):
+        return False
+    return all(set(numeric_dims(result[name])) - {"seed"} == {"step"} for name in variables)
+
+
+def with_skipped_steps(cell: xr.Dataset, variables: Sequence[str]) -> xr.Dataset:
+    """Return every step of a cell if its trajectory would show them, and otherwise its records."""
+    history, incomplete = fill_in(cell.sortby("step"), variables)
+    return cell if incomplete else history
 
 
 def with_trajectory(cell: xr.Dataset) -> xr.Dataset:
     """Compute a cell of a sweep again with its history, and warn if it then ends otherwise."""
     refusal = "this cell has only its final values, and cannot be computed again"
-    if any(kind in (OPTIMIZERS, SCHEDULES) for kind, _ in spec_of(cell).code_in_use):
+    if _ran_users_code(cell):
         raise BadValue(f"{refusal}, since it ran your own code; sweep with every=n to keep the histories")
     try:
         keywords: dict[str, Any] = history_keywords(cell) | {"stages": True}

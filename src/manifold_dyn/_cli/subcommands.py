@@ -278,7 +278,7 @@ def plot(
     """Draw a stored result, finished or not.
 
     If --select leaves one cell of a sweep, its trajectory is drawn. A sweep that kept only final values computes that
-    run again.
+    run again, and --select step=:100 then zooms into it.
     """
     picture = pictures.check_picture(output, overwrite)
     options: dict[str, Any] = {name: value for name, value in flag_values.items() if value is not None}
@@ -289,12 +289,21 @@ def plot(
 
     result = as_result("RESULT", path)
     variables = [name for text in variable for name in selection.split_list(text, list(map(str, result)))]
+    # A sweep of final values gets its steps or times only when a cell is computed again.
+    later = [text for text in select if selection.axis_of(text) in {"step", "time"} - set(result.dims)]
     for text in select:
-        result = selection.select(result, text)
+        if text not in later:
+            result = selection.select(result, text)
     second = None if over is None else as_result("--over", over)
-    if selection.lacks_trajectory(result, variables):
+    named_axes = {options.get("x"), options.get("y")} - {None}
+    if selection.lacks_trajectory(result, variables, pools_seeds=bool(select) and "seed" not in named_axes):
         process.cache_compilations()
         result = selection.with_trajectory(result)
+    elif named_axes <= {"step"} and selection.skips_steps_of_one_cell(result, variables):
+        process.cache_compilations()
+        result = selection.with_skipped_steps(result, variables)
+    for text in later:
+        result = selection.select(result, text)
     pictures.write_picture(
         pictures.draw(result, variables, over=second, legend=not no_legend, **options), picture, overwrite
     )
