@@ -149,8 +149,9 @@ def test_curves_take_a_log_axis_for_geometric_times(records, scale):
 
 
 @pytest.mark.parametrize("etas", [np.geomspace(1e-4, 0.1, 8)[3:5], [1.1e-3, 9e-3]])
+@mpl.rc_context({"font.size": 9})  # as in savefig; the number of ticks depends on it
 def test_tick_labels_keep_apart(etas):
-    figure = md.plot.curves(md.sweep(["gd", "specgd"], d=300, lam=11.5245, eta=etas, steps=1000))
+    figure = md.plot.curves(md.sweep(["gd", "specgd"], d=300, lam=10, eta=etas, steps=1000))
     figure.draw_without_rendering()
     for axes in figure.axes:
         low, high = axes.get_xlim()
