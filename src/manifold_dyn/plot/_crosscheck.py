@@ -31,6 +31,7 @@ from ._data import (
 from ._envelope import draw_envelopes
 from ._heatmap import HeatmapAxes, arrange_heatmap, cover_cells, draw_cells, draw_rates, load_cells
 from ._labels import caption, describe, join_nonempty, label_of, title_of, variable_label
+from ._skipped_steps import axis_label
 from ._style import LOG_VARIABLES, Cmap, Norm, colour_scale_for, foreground, palette_colour, set_scale, styled
 from ._trajectory import COORDINATES, PALE, draw_coefficients, scale_for_runs
 
@@ -111,7 +112,7 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
     records = check[dim].values
     if len(canvas.panels) == 2:
         top = canvas.panels[0]
-        draw_coefficients(top, records, check.sel(engine="ambient"), COORDINATES, pale=True)
+        pale = draw_coefficients(top, records, check.sel(engine="ambient"), COORDINATES, pale=True)
         coefficients = draw_coefficients(top, records, check.sel(engine="reduced"), COORDINATES)
         top.plot([], [], color=foreground(), label="full matrix", **PALE)
         scale_for_runs(top, [check], COORDINATES, options.yscale, decades=10)
@@ -125,7 +126,8 @@ def _draw_run(check: xr.Dataset, options: PlotOptions) -> Canvas:
             set_scale(panel, "x", options.xscale)
     canvas.add_to_legend(line for panel in canvas.panels for line in panel.lines if line not in earlier)
     if len(canvas.panels) == 2:
-        canvas.legend |= draw_envelopes(canvas.panels[0], coefficients)
+        canvas.legend |= draw_envelopes(top, pale)
+        canvas.legend |= draw_envelopes(top, coefficients, widens_lines=True)
     verdict = "agree" if check["agrees"] else "disagree"
     canvas.title = f"{title_of(fixed_settings(check), omit=['steps'])}: the engines {verdict}"
     return canvas
@@ -139,7 +141,7 @@ def _draw_errors(panel: Axes, check: xr.Dataset, dim: str, yscale: str | None) -
     if "tolerance" in check.attrs:
         panel.axhline(check.attrs["tolerance"], color="0.5", linestyle=":", linewidth=1, label="tolerance")
     set_scale(panel, "y", yscale or "log")
-    panel.set(xlabel=label_of(dim), ylabel="relative error")
+    panel.set(xlabel=axis_label(check, dim), ylabel="relative error")
 
 
 def _draw_grid(check: xr.Dataset, variable: str, x: str | None, y: str | None, options: PlotOptions) -> Canvas:
