@@ -39,7 +39,9 @@ for number, ((title, teacher), panels) in enumerate(zip(TEACHERS.items(), axes.T
         for rate, dashes in zip(late.rate.values, ("-", "--", ":"), strict=False):
             for panel, variable in zip(panels, late.sel(rate=rate).values(), strict=True):
                 panel.loglog(late.d, variable, dashes, marker="o", markersize=3, color=colour, label=label.format(rate))
-        print(f"{title}, {algorithm}", late.to_dataframe().unstack("d").to_string(float_format="{:.2g}".format), sep="\n")
+        print(
+            f"{title}, {algorithm}", late.to_dataframe().unstack("d").to_string(float_format="{:.2g}".format), sep="\n"
+        )
     first = history.alignment.isel(step=0, rate=0)
     panels[0].loglog(first.d, first, color="0.6", linewidth=1, label="the random start", zorder=0)
     panels[0].set_title(f"teacher: {title}", fontsize="medium")

@@ -26,6 +26,7 @@ BY_DIRECTION = "a_by_direction"  # a variable
 DIRECTION = "direction"  # its last dimension
 TEACHING = ("rank", "teacher_exponent")
 FOLDED = "folded-rows"  # the reduction that gives a seed other minibatches than `engine="reduced"` does
+BINNED = "approximate: the spectrum is binned"  # a value of the attribute `exactness`
 BACKEND = "backend"  # an attribute
 UNKNOWN_BACKEND = "unknown"  # stands for the backends of an earlier result that does not record them
 

@@ -75,6 +75,12 @@ def test_the_late_loss_at_a_billion_dimensions_follows_the_law(algorithm):
     assert np.log10(run.loss[-1] / run.loss[first]) / decades == pytest.approx(-1 / 3, abs=0.01)
 
 
+def test_the_command_and_a_title_say_that_a_run_is_binned(cli):
+    command = "run gd --d 1e9 --covariance power-law --exponent 2 --teacher-decay 0 --bins 8 --eta 1e-11 --steps 5"
+    assert "(teacher-block; approximate: the spectrum is binned)" in cli(f"{command} -o run.nc")[1]
+    assert "bins = 8" in md.plot.trajectory(md.load("run.nc")).get_suptitle()
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [(POWER_LAW | {"d": 1e12}, "approximate it with bins=128"), ({"d": 9, "lam": 1, "bins": 4}, "only two distinct")],

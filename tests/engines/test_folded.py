@@ -172,7 +172,7 @@ def test_which_calls_fold():
         ("adam", {}, "no reduced rule"),
         ("muon", {"d": 5}, "need d >= 6"),
         ("gd", {"batch": None}, "for minibatches"),
-        ("gd", {"lam": None, "covariance": "power-law", "exponent": 1}, "only under the spiked"),
+        ("gd", {"lam": None, "covariance": "power-law", "exponent": 1}, "an eigenvalue that occurs over 5 times"),
     ]:
         assert FOLDED not in routes(algorithm, **changes)
         with pytest.raises(ValueError, match=reason):

@@ -75,7 +75,6 @@ def test_gaussian_start_has_no_array_of_size_d():
         ("adam", {"lam": 1, **RUN}, "depends on the basis"),
         (optax.sgd, {"lam": 1, **RUN}, "optimizer of your own"),
         ("gd", {"lam": 1, "init": "gaussian", "m": 10, **RUN}, r"m \+ 2 < d"),
-        ("gd", {"covariance": "power-law", "exponent": 1, "init": "gaussian", "m": 4, **RUN}, "only under the spiked"),
         ("specgf", {"lam": 1, "overlap": 0.5, "times": 0.1}, "solved exactly only"),
     ],
 )

@@ -92,6 +92,22 @@ def test_the_edge_of_each_objective_and_of_a_spread_teacher(objective, x64):
     assert tilted == pytest.approx(expected(axes + 0.5 * np.outer(v, v), axes[0]), rel=1e-11)
 
 
+def test_along_an_axis_of_objectives_each_has_its_own_edge():
+    grid = md.sweep("gd", d=D, lam=[0, 0.5], eta=[0.08, 0.1, 0.13], steps=1, objective=["plain", "centred"])
+    assert grid.beyond_edge.sel(lam=0).values.tolist() == [[False, True, True], [False, False, True]]
+    plain, centred = md.plot.heatmap(grid).axes[:2]
+    assert (edge_line(plain).get_ydata()[0], edge_line(centred).get_ydata()[0]) == pytest.approx((1 / 12, 1 / 8))
+    assert len(centred.lines) == 1  # the paper's theorem is for the plain loss
+
+
+def test_the_edge_follows_a_teachers_decay_and_is_not_drawn_for_a_training_set():
+    power_law = {"d": D, "covariance": "power-law", "exponent": 1}
+    grid = md.sweep("gd", **power_law, teacher_decay=[-2, -1, 0], eta=ETAS, steps=0)
+    decay, eta = edge_line(md.plot.heatmap(grid, x="teacher_decay").axes[0]).get_xydata()[0]
+    assert eta == pytest.approx(edge_of(**power_law, teacher_decay=decay))
+    assert not md.plot.heatmap(md.sweep("gd", d=D, lam=[1, 2], eta=ETAS, steps=0, samples=5)).axes[0].lines
+
+
 def test_a_spread_teacher_hides_the_edge_only_if_it_leaves_out_the_top_eigenvector():
     settings = {"spectrum": {"eigenvalues": [20, 2, 1], "counts": [1, 3, 9]}, "eta": [0.01, 0.02], "steps": 1000}
     hidden = md.sweep("gd", **settings, teacher_vector=[0, 1, 1], perturbation=[0, 1e-16])

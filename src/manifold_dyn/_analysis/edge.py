@@ -70,7 +70,7 @@ def gd_edge(settings: Mapping[str, Any]) -> Floats | None:
         curvature = _spiked_curvature(settings["lam"], overlap, rank, teacher_exponent, has_mass_term)
     elif not spec.spectrum and not is_power_law:
         return None
-    elif spec.spectrum or np.any(rank > 1) or _is_spread(task):
+    elif spec.spectrum or np.any(rank > 1) or spec.has_spread_teacher:
         curvature = np.vectorize(partial(_spectrum_curvature, spec.spectrum, task.get("teacher_vector")), [float])(
             *(settings.get(name, np.nan) for name in ("d", "exponent", "teacher")),
             *(task.get(name, np.nan) for name in ("teacher_decay", "bins")),
@@ -88,8 +88,8 @@ def gd_edge(settings: Mapping[str, Any]) -> Floats | None:
 def has_simple_edge(settings: Mapping[str, Any]) -> bool:
     """Return whether in every cell the teacher is an eigenvector and the loss is plain, which gives a short formula."""
     rank, _ = _rank_and_exponent(settings)
-    is_other = np.any(rank > 1) or np.any(settings.get("overlap", 0)) or _is_spread(_task(settings))
-    return not is_other and has_plain_loss(settings)
+    is_spread = RunSpec.from_attrs(settings).has_spread_teacher
+    return not (np.any(rank > 1) or np.any(settings.get("overlap", 0)) or is_spread) and has_plain_loss(settings)
 
 
 def has_plain_loss(settings: Mapping[str, Any]) -> bool:
@@ -105,10 +105,6 @@ def _task(settings: Mapping[Any, Any]) -> dict[str, Any]:
         return {}
     recorded = {name: settings.get(name) for name in fields_of(Task) if name in spec.settings}
     return recorded | {name: spec.settings[name] for name in recorded.keys() & {"teacher_vector"}}
-
-
-def _is_spread(task: Mapping[str, object]) -> bool:
-    return "teacher_vector" in task or "teacher_decay" in task
 
 
 def edge_formula(is_spiked: bool, is_simple: bool) -> str:

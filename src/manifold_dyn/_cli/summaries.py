@@ -17,7 +17,7 @@ from .._config.settings import Ending
 from .._config.spec import RunSpec
 from .._model.events import FIRST, STAGE_NAMES
 from .._results.checkpoints import STATE, UNFINISHED
-from .._status import PERIOD, SAMPLED_OBSERVABLES, TAIL_OBSERVABLES, Pair, Status, last_record
+from .._status import BINNED, PERIOD, SAMPLED_OBSERVABLES, TAIL_OBSERVABLES, Pair, Status, last_record
 
 _ALIGNED = 0.9  # a sweep's summary counts the cells whose alignment reaches this
 _BEST_REMARKS = {"at_edge": "at an end of the axis", "caution": "beyond GD's edge"}
@@ -272,14 +272,15 @@ def describe_doctor(report: xr.Dataset) -> str:
 def _describe_engine(result: xr.Dataset) -> str:
     """Return a phrase such as "the reduced engine (three-coordinates)"."""
     attrs = result.attrs
+    approximation = f"; {BINNED}" if attrs["exactness"] == BINNED else ""
     if attrs["engine"] == "mixed" or attrs["reduction"] == "mixed":
-        return "several systems (see the coordinate 'reduction')"
+        return f"several systems (see the coordinate 'reduction'{approximation})"
     detail = attrs["reduction"] if attrs["engine"] == "reduced" else f"{attrs['basis']} basis"
-    if attrs["exactness"] not in ("path by path", "mixed"):
+    if attrs["exactness"] not in ("path by path", "mixed", BINNED):
         detail += f", exact {attrs['exactness']}"
-    if attrs.get("teacher_eigenvalue", "mixed") != "mixed":
+    if attrs.get("teacher_eigenvalue", "mixed") != "mixed" and not RunSpec.from_attrs(attrs).has_spread_teacher:
         detail += f"; w* along the eigenvalue {attrs['teacher_eigenvalue']:.6g}"
-    return f"the {attrs['engine']} engine ({detail})"
+    return f"the {attrs['engine']} engine ({detail}{approximation})"
 
 
 def _describe_pair(code: int) -> str:

@@ -32,7 +32,7 @@ from .code_record import (
     encode_code,
 )
 from .keywords import all_fields, core_fields
-from .settings import COVARIANCES, OPTIONAL_GROUPS, Observing, Schedule, Teaching, schedule_defaults
+from .settings import COVARIANCES, OPTIONAL_GROUPS, Observing, Schedule, Task, Teaching, schedule_defaults
 
 AXIS_TOLERANCE = 1e-14  # the last digit of a logarithmic axis depends on its ends, and on the processor
 
@@ -222,9 +222,13 @@ class RunSpec:
     def has_group(self, group: type[Settings]) -> bool:
         """Return whether the names of an optional group are our settings here, and not absent or the user's own."""
         recorded = {name for name in fields_of(group) if name in self.settings and name not in self._declared_by_user}
-        # Not every result records what the user has declared, but these kinds of setting are never a number.
-        others = (name for name, entry in fields_of(group).items() if isinstance(entry, CompoundField | ChoiceField))
-        recorded -= {name for name in others if _is_numeric(self.settings.get(name))}
+        # Not every result records what the user has declared, but a number is never a compound value, nor a choice.
+        for name, entry in fields_of(group).items():
+            value = self.settings.get(name)
+            is_unread = isinstance(value, Axis) and not value.values.size  # as `from_attrs` leaves an axis
+            cannot_be_number = isinstance(entry, CompoundField) or (isinstance(entry, ChoiceField) and not is_unread)
+            if cannot_be_number and _is_numeric(value):
+                recorded.discard(name)
         always_recorded = {name for name, entry in fields_of(group).items() if entry.default is not None}
         return bool(recorded) and recorded >= always_recorded
 
@@ -232,6 +236,10 @@ class RunSpec:
     def has_teacher(self) -> bool:
         """Return whether `rank` and `teacher_exponent` are those of a teacher."""
         return self.has_group(Teaching)
+
+    @property
+    def has_spread_teacher(self) -> bool:
+        return self.has_group(Task) and not self.settings.keys().isdisjoint(("teacher_vector", "teacher_decay"))
 
     def code_of(self, algorithm: str) -> CodeRecord | None:
         """Return the record of an algorithm, or None if it is a built-in."""

@@ -21,7 +21,7 @@ from .._integrate.loop import Stepper
 from .._integrate.program import Probe, Program
 from .._model.parameters import RandomInputs, StaticConfig
 from .._model.start import Layout
-from .._status import RecordedReduction
+from .._status import BINNED, RecordedReduction
 from ..algorithms._adapter import OptimizerAdapter
 from ..algorithms._flow import Flow
 from . import tracing
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from .._integrate.ode import OdeSolve
 
 Notes = dict[str, str | float]
-_BINNED = "approximate: the spectrum is binned"
 
 
 class Route(NamedTuple):
@@ -172,7 +171,7 @@ def with_probe(program: Program, probe: Probe) -> Program:
 def _data_notes(resolved: ResolvedSpec) -> Notes:
     """Return the notes that hold on either engine. Bins override what the engine says of its exactness."""
     notes: Notes = {} if resolved.teacher_eigenvalue is None else {"teacher_eigenvalue": resolved.teacher_eigenvalue}
-    return notes if resolved.experiment.bins is None else notes | {"exactness": _BINNED}
+    return notes if resolved.experiment.bins is None else notes | {"exactness": BINNED}
 
 
 def _with_records(program: Program, resolved: ResolvedSpec, reduction: Reduction | None) -> Program:

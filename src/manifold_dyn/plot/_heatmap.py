@@ -25,6 +25,7 @@ from .._analysis.edge import (
     edge_formula,
     gd_edge,
     gd_rate,
+    has_plain_loss,
     has_simple_edge,
     has_teacher,
     is_beyond,
@@ -463,8 +464,8 @@ def draw_rates(panel: Axes, settings: dict[str, Any], axes: HeatmapAxes, kappa: 
     transform = axis_of[other_dim].get_transform()
     start, end = transform.transform(axis_of[other_dim].get_view_interval())
     positions = transform.inverted().transform(np.linspace(start, end, 200))
-    # The view reaches half a cell beyond the values, and so below 0, which only these two settings allow.
-    values = positions if other_dim in ("overlap", "teacher") else positions.clip(0)
+    # The view reaches half a cell beyond the values, and so below 0, which only these settings allow.
+    values = positions if other_dim in ("overlap", "teacher", "teacher_decay") else positions.clip(0)
     low, high = axis_of["eta"].get_view_interval()
     outline = [patheffects.withStroke(linewidth=2.8, foreground="white")]
     legend: dict[str, Line2D] = {}
@@ -480,7 +481,7 @@ def draw_rates(panel: Axes, settings: dict[str, Any], axes: HeatmapAxes, kappa: 
 def _rate_lines(settings: Mapping[str, Any], kappa: float) -> Iterator[_RateLine]:
     algorithm = built_in_name(settings)
     is_rank_1 = not has_teacher(settings) or np.array_equal(settings["rank"], 1)
-    theory_applies = "lam" in settings and "d" in settings and is_rank_1
+    theory_applies = "lam" in settings and "d" in settings and is_rank_1 and has_plain_loss(settings)
     if algorithm == "gd":
         if theory_applies:
             yield _RateLine(gd_rate(settings["lam"]), "η = 1/(16(1+λ))", "--", "black")

@@ -33,6 +33,7 @@ _LABELS = {
     "rho0": "initial mass ρ₀",
     "exponent": "power-law exponent",
     "overlap": "overlap v·w*",
+    "samples": "training samples",
     "warmup": "warm-up steps",
     "step": "step k",
     "time": "time t",
@@ -47,7 +48,8 @@ _LABELS = {
 }
 _STATISTICS = {"min": "least", "mean": "mean", "max": "greatest"}
 _IN_TITLES = (
-    *("d", "m", "lam", "exponent", "overlap", "rank", "teacher_exponent", "eta", "rho0", "batch", "noise"),
+    *("d", "m", "lam", "exponent", "overlap", "rank", "teacher_exponent", "teacher_decay", "bins", "objective"),
+    *("eta", "rho0", "batch", "samples", "noise"),
     *("weight_decay", "perturbation", "steps", *fields_of(Schedule), *fields_of(Muon), "power", "init"),
 )
 _LABEL_WIDTH = 34  # characters on a line
@@ -97,6 +99,8 @@ def caption(settings: Mapping[str, Any], omit: Collection[str] = ()) -> str:
     shown = {name: value for name, value in candidates.items() if name not in omit and value != defaults.get(name)}
     if "init" in shown:
         shown["init"] = "Gaussian start"
+    if isinstance(recorded.settings.get("teacher_vector"), list):
+        shown["teacher_vector"] = "given teacher"
     return describe(shown)
 
 
@@ -124,7 +128,7 @@ def _describe_setting(name: str, value: Any) -> str:
     if isinstance(field, OptionField) and value in field.options:
         return f"{'with' if value else 'no'} {_symbol(name)}" if field.is_switch else f"{_symbol(name)} {value}"
     if isinstance(value, str):
-        return f"{value} schedule" if name == "schedule" else value
+        return f"{value} {name}" if name in ("schedule", "objective") else value
     if np.asarray(value).dtype.kind not in "fiu":
         return f"{_symbol(name)} = {value}"
     if abs(value) < 1e6 and value == int(value):
