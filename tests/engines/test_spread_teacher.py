@@ -179,9 +179,11 @@ def test_a_single_column_takes_no_square_matrix():
 
 
 def test_a_seed_keeps_its_start_under_a_teacher_along_an_eigenvector():
-    settings = {"spectrum": Q, "init": "gaussian", "m": 2, "eta": 3e-3, "steps": 40, "keep_state": True}
-    usual, reduced = md.simulate("gd", **settings), md.simulate("gd", **settings, engine="reduced")
+    settings = {"spectrum": {"eigenvalues": [5, 2, 1], "counts": [1, 6, 30]}, "init": "gaussian", "m": 3, "seed": 4}
+    settings |= {"eta": 2e-3, "steps": 25, "keep_state": True}
+    usual, reduced = md.simulate("muon", **settings), md.simulate("muon", **settings, engine="reduced")
     assert (usual.engine, reduced.exactness) == ("ambient", "path by path")
+    assert usual.b[-1] == pytest.approx(0.004176203033271808, rel=1e-10)  # as release 0.2.0 computes it
     np.testing.assert_allclose(md.weights(reduced), md.weights(usual), atol=1e-13)
     huge = md.sweep("gd", spectrum={"eigenvalues": [2, 1], "counts": [1e11, 1e11]}, init="gaussian", m=2, **RUN)
     assert (huge.reduction, huge.exactness) == ("compressed-rows", "in distribution")
@@ -285,6 +287,13 @@ def test_a_file_reads_like_the_array(text, cli, tmp_path):
     (tmp_path / "folder" / "run.toml").write_text('spectrum = [1.5, 4, 3, 2.5]\nteacher_vector = "w.csv"')
     assert cli("sweep gd folder/run.toml --eta 0.01 --steps 1 -o out.nc")[0] == 0
     assert md.settings_of(md.load("out.nc"))["teacher_vector"] == [-1.5, 2, 0.25, 0]
+
+
+@pytest.mark.parametrize("text", ["eigenvalue,teacher\n3.5,\n2,\n1.5,\n", "Eigenvalue\n3.5\n2\n1.5\n"])
+def test_the_eigenvalues_in_a_file_are_not_taken_for_a_missing_teacher(text, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    with pytest.raises(ValueError, match="none with numbers that is headed 'teacher'"):
+        md.sweep("gd", spectrum=tmp_path / "data.csv", teacher_vector=tmp_path / "data.csv", **RUN)
 
 
 def test_another_teacher_is_not_taken_for_the_same(tmp_path):

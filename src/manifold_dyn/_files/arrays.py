@@ -16,6 +16,7 @@ from .._values import from_text
 from .columns import Titles, read_column
 from .paths import as_path, read_bytes, read_text
 
+SPECTRUM_TITLES = ("eigenvalue", "eigenvalues", "eigval", "eigvals", "eig", "spectrum", "lambda", "λ")
 _TEACHER_TITLES = ("teacher", "teacher_vector", "teacher-vector", "component", "components", "w", "w*", "omega", "ω")
 MOST_START_ENTRIES = 1_000_000  # a result keeps its settings as text
 _LARGEST_START_ENTRY = 1e6
@@ -28,7 +29,8 @@ class Source(NamedTuple):
     values: object
     counts: object = None
     lines: list[int] | None = None  # the line of each value in a text file
-    may_start_with_title: bool = False  # as in `read_column`
+    may_start_with_title: bool = False  # this and the next are as in `columns.Numbers`
+    title: str = ""
 
     def place(self, index: int) -> str:
         """Return words for where a value stands, such as "spectrum file q.txt, line 3"."""
@@ -76,6 +78,8 @@ def read_components(given: object) -> Source:
     """Return the components of a teacher as they are given, once it is known that they are finite numbers."""
     wanted = "the components of w* must be finite numbers"
     source = load("teacher_vector", given, _TEACHER_TITLES, knows_length=True)
+    if source.title in SPECTRUM_TITLES:
+        raise BadValue(f"{source.name} has the column {source.title!r}, but none with numbers that is headed 'teacher'")
     components = as_column(source.name, source.values, wanted).astype(float)
     if (wrong := np.flatnonzero(~np.isfinite(components))).size:
         raise BadValue(f"{source.place(wrong[0])}: {components[wrong[0]]:g} is not finite; {wanted}")

@@ -50,11 +50,12 @@ class Numbers(NamedTuple):
     counts: list[float] | None
     lines: list[int]  # the line of each value
     may_start_with_title: bool  # the first value is a bare 0, which is also how pandas heads an unnamed column
+    title: str  # of the column, in lower case; empty if it has none
 
 
 def read_column(text: str, name: str, titles: Titles, knows_length: bool = False) -> Numbers:
     """Return the one row or column of values in a file. A caller that `knows_length` decides about a leading 0."""
-    values, counts, has_header = _find_values_and_counts(text, name, titles)
+    values, counts, has_header, title = _find_values_and_counts(text, name, titles)
     may_start_with_title = not has_header and _starts_with_bare_zero(values)
     if may_start_with_title and not knows_length:
         values, may_start_with_title = _without_pandas_header(values, name), False
@@ -64,7 +65,7 @@ def read_column(text: str, name: str, titles: Titles, knows_length: bool = False
         if re.fullmatch(r"\d+\.\d{3}", field.text):
             raise BadValue(f"{name}, line {field.line}: the count {field.text!r} has a thousands separator")
     lines = [field.line for field in values]
-    return Numbers(_as_numbers(values, name), _as_numbers(counts, name) or None, lines, may_start_with_title)
+    return Numbers(_as_numbers(values, name), _as_numbers(counts, name) or None, lines, may_start_with_title, title)
 
 
 class _Found(NamedTuple):
@@ -73,6 +74,7 @@ class _Found(NamedTuple):
     values: list[_Field]
     counts: list[_Field]
     has_header: bool = True  # so the first value is certainly no title
+    title: str = ""
 
 
 def _find_values_and_counts(text: str, name: str, titles: Titles) -> _Found:
@@ -204,7 +206,8 @@ def _choose_columns(rows: list[list[_Field]], header: list[str], name: str, titl
         rows = rows[1:]
     columns = _filled_columns(rows, header, width, name, titles)
     if len(columns) <= 1:
-        return _Found(columns[0].fields if columns else [], [], bool(header))
+        title, fields = columns[0] if columns else _Column("", [])
+        return _Found(fields, [], bool(header), title)
 
     counts = next((column for column in columns if column.title in _COUNTS), None)
     others = [column for column in columns if column is not counts]
@@ -217,7 +220,7 @@ def _choose_columns(rows: list[list[_Field]], header: list[str], name: str, titl
             f"{name}, line {line}: there are {len(candidates)} columns of numbers; keep one, or head it {titles[0]!r}, "
             "and any multiplicities 'count'"
         )
-    return _Found(candidates[0].fields, [] if counts is None else counts.fields)
+    return _Found(candidates[0].fields, [] if counts is None else counts.fields, title=candidates[0].title)
 
 
 def _starts_with_title(rows: list[list[_Field]]) -> bool:

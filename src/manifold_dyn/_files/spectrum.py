@@ -12,12 +12,12 @@ from jaxtyping import Float, Int, Real
 
 from .._errors import BadValue
 from .._values import from_text
-from .arrays import Source, as_column, load
+from .arrays import SPECTRUM_TITLES, Source, as_column, load
 
 _WANTED = "eigenvalues must be finite numbers, 0 or more"
 _FEW = 5  # so many rounding errors can lie within a factor 10 by chance
 _GAP = 1e3  # a ratio to the next larger eigenvalue that shows the smaller ones to be rounding
-_TITLES = ("eigenvalue", "eigenvalues", "eigval", "eigvals", "eig", "spectrum", "lambda", "λ", "value", "values")
+_TITLES = (*SPECTRUM_TITLES, "value", "values")
 
 
 class Entries(NamedTuple):
