@@ -178,6 +178,20 @@ def test_a_single_column_takes_no_square_matrix():
     assert run.engine == "ambient" and run.status == 0  # d×d entries would take 720 GB
 
 
+def test_specgd_warns_where_rounding_loses_the_weak_parts_of_the_teacher():
+    """At first every singular value of W grows by η a step, so that a grows by ((θ + 200η)/θ)² = 9."""
+
+    def growth(exponent, **more):
+        power_law = {"d": 1e9, "covariance": "power-law", "exponent": exponent, "teacher_decay": 0, "bins": 16}
+        run = md.simulate("specgd", **power_law, **more, eta=1e-3 / 1e9**0.5, steps=200)
+        return run.a[-1] / run.a[0]
+
+    assert growth(1.25) == pytest.approx(9, rel=1e-3)
+    with pytest.warns(RuntimeWarning, match="can lose the signal to rounding"):
+        assert growth(2.5) < 2
+    assert growth(2.5, init="gaussian", m=2) > 0  # and no warning, since two columns see only the top
+
+
 def test_a_seed_keeps_its_start_under_a_teacher_along_an_eigenvector():
     settings = {"spectrum": {"eigenvalues": [5, 2, 1], "counts": [1, 6, 30]}, "init": "gaussian", "m": 3, "seed": 4}
     settings |= {"eta": 2e-3, "steps": 25, "keep_state": True}
@@ -252,6 +266,7 @@ POWER_LAW = {"spectrum": None, "covariance": "power-law", "exponent": 1}
     ("settings", "message"),
     [
         ({"teacher_vector": VECTOR[1:]}, "has 12 components, but the spectrum has 13 entries"),
+        ({"teacher_vector": 8e307 * VECTOR}, "only their ratios matter"),
         ({"teacher_vector": 0 * VECTOR}, "all zeros"),
         ({"teacher_vector": np.where(VECTOR == 0.5, np.nan, VECTOR)}, "entry 6: nan is not finite"),
         ({"teacher_vector": 1.0 * (Q == 0)}, "along zero eigenvalues alone"),
@@ -294,6 +309,12 @@ def test_the_eigenvalues_in_a_file_are_not_taken_for_a_missing_teacher(text, tmp
     (tmp_path / "data.csv").write_text(text)
     with pytest.raises(ValueError, match="none with numbers that is headed 'teacher'"):
         md.sweep("gd", spectrum=tmp_path / "data.csv", teacher_vector=tmp_path / "data.csv", **RUN)
+
+
+def test_a_leading_zero_among_whole_numbers_is_a_component(tmp_path):
+    (tmp_path / "w.txt").write_text("0\n1\n2\n3\n")
+    with pytest.raises(ValueError, match="has 4 components, but the spectrum has 3"):
+        md.sweep("gd", spectrum=[3, 2, 1], teacher_vector=tmp_path / "w.txt", **RUN)
 
 
 def test_another_teacher_is_not_taken_for_the_same(tmp_path):

@@ -113,6 +113,7 @@ def test_a_spread_teacher_hides_the_edge_only_if_it_leaves_out_the_top_eigenvect
     hidden = md.sweep("gd", **settings, teacher_vector=[0, 1, 1], perturbation=[0, 1e-16])
     assert hidden.beyond_edge.values.tolist() == [[False, False], [True, False]]
     assert (hidden.loss < 1e-2).values.tolist() == [[True, True], [True, False]]
+    assert md.sweep("gd", **settings | {"steps": 300}, teacher_vector=[1e-200, 1, 1]).beyond_edge[1]
     shown = md.sweep("gd", **settings, teacher_vector=[0.01, 1, 1])
     assert not shown.beyond_edge.any() and (shown.loss < 1e-2).values.tolist() == [True, False]
 

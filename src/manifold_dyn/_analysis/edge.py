@@ -209,7 +209,8 @@ def _missed_edges(result: xr.Dataset) -> xr.Variable:
     is_gd = arrays.pop("algorithm") == GD.name
     reduction = arrays.pop("reduction")
     is_uncoupled = np.isin(reduction, _DIAGONAL_REDUCTIONS)
-    if "teacher_vector" in task and task["teacher_vector"][0] == 0:  # nothing then couples it to the top eigenvector
+    parts = np.abs(task.get("teacher_vector", [1]))
+    if parts[0] < np.finfo(float).eps * parts.max():  # less than rounding then couples w* to the top eigenvector
         is_uncoupled = is_uncoupled | (reduction == "teacher-block") & (arrays["perturbation"] == 0)
     misses_edge = is_gd & is_uncoupled
     edge = gd_edge(result.attrs | arrays) if misses_edge.any() and arrays else None

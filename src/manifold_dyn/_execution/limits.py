@@ -88,7 +88,7 @@ def warn_of_lost_signal(spread: float, dtype: str) -> None:
     """
     if spread * np.finfo(dtype).eps > 0.005:
         warnings.warn(
-            f"Q's largest eigenvalue is {spread:.0e} times the teacher's, so in {dtype} the polar factor of "
+            f"Q's largest eigenvalue is {spread:.0e} times one along the teacher, so in {dtype} the polar factor of "
             "a dense gradient can lose the signal to rounding, and a spectral rule then aligns too slowly or never",
             RuntimeWarning,
             stacklevel=2,

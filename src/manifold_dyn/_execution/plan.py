@@ -221,7 +221,8 @@ class Plan:
         if traits.amplifies_rounding and route.is_dense and experiment.sizes.width > 1:
             if isinstance(experiment.covariance, Spectral):
                 classes = self.spectra.classes(experiment)
-                limits.warn_of_lost_signal(classes.eigenvalues.max() / classes.teacher_eigenvalue, self.dtype)
+                least = classes.least_taught_eigenvalue(experiment.sizes.width)
+                limits.warn_of_lost_signal(classes.eigenvalues.max() / least, self.dtype)
             else:
                 limits.warn_of_lost_signal(1 + self.sweep.values("lam").max(), self.dtype)
 

@@ -18,6 +18,7 @@ from .paths import as_path, read_bytes, read_text
 
 SPECTRUM_TITLES = ("eigenvalue", "eigenvalues", "eigval", "eigvals", "eig", "spectrum", "lambda", "λ")
 _TEACHER_TITLES = ("teacher", "teacher_vector", "teacher-vector", "component", "components", "w", "w*", "omega", "ω")
+_LARGEST_COMPONENT = 1e300  # so that the length of several is finite
 MOST_START_ENTRIES = 1_000_000  # a result keeps its settings as text
 _LARGEST_START_ENTRY = 1e6
 
@@ -83,6 +84,8 @@ def read_components(given: object) -> Source:
     components = as_column(source.name, source.values, wanted).astype(float)
     if (wrong := np.flatnonzero(~np.isfinite(components))).size:
         raise BadValue(f"{source.place(wrong[0])}: {components[wrong[0]]:g} is not finite; {wanted}")
+    if abs(components).max(initial=0) > _LARGEST_COMPONENT:
+        raise BadValue(f"{source.name} has a component above {_LARGEST_COMPONENT:g}; only their ratios matter")
     return source._replace(values=components)
 
 

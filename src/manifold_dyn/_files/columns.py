@@ -59,6 +59,8 @@ def read_column(text: str, name: str, titles: Titles, knows_length: bool = False
     may_start_with_title = not has_header and _starts_with_bare_zero(values)
     if may_start_with_title and not knows_length:
         values, may_start_with_title = _without_pandas_header(values, name), False
+    if any(field.text.lstrip("-").isdigit() for field in values[1:]):  # pandas writes a float with a point
+        may_start_with_title = False
     values = _with_decimal_points(values, name)
     counts = _with_decimal_points(counts, name)
     for field in counts:

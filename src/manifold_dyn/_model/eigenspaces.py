@@ -80,6 +80,18 @@ class Classes(NamedTuple):
         """Return the eigenvalue along the teacher's first direction; for a spread one, the variance along it."""
         return float(self.eigenvalues[0] if self.spread is None else self.spread.length**-2)
 
+    def least_taught_eigenvalue(self, m: int) -> float:
+        """Return the least positive eigenvalue in which the teacher's first direction has a part.
+
+        A spread teacher's gradient has its m singular values from the top m eigenvectors, so none below those counts.
+        """
+        if self.spread is None:
+            return self.teacher_eigenvalue
+        head = self.eigenvalues[: len(self.spread.plane)]
+        order = np.argsort(-self.eigenvalues)
+        at_m = self.eigenvalues[order][np.cumsum(self.counts[order]) - self.counts[order] < m].min()
+        return float(max(at_m, head[(self.spread.plane[:, 0] != 0) & (head > 0)].min()))
+
 
 def classes_of(eigenvalues: Eigenvalues, teacher: TeacherSpec, bins: int | None = None) -> Classes:
     """Place a teacher among the eigenvectors of Q, scale it to Tr(QM*) = 1, and group all directions into classes.

@@ -29,13 +29,23 @@ _ROWS_AT_ONCE = 2**14
 
 
 class Layout(NamedTuple):
-    """How the d rows of W fall into the head and the classes of the bulk."""
+    """How the d rows of W fall into the head and the classes of the bulk.
+
+    Usually a seed draws one R for each class, and both forms are made from those. A *pooled* layout is the exception.
+    There the seed draws the full matrix as if its bulk were one class, and that R says nothing about the true classes.
+    A small matrix is then drawn in full and compressed. For a large one, other factors of the same law are drawn.
+
+    Attributes:
+        head: the number of its rows.
+        counts: the directions in each class of the bulk.
+        is_pooled: true for several classes, a teacher along eigenvectors, and no bins.
+        mixtures: as in `Classes`.
+    """
 
     head: int
     counts: Int[np.ndarray, " classes"]
-    # The seed draws the bulk as if it were one class. That is its meaning unless the teacher is spread or binned.
     is_pooled: bool = False
-    mixtures: tuple[Float[np.ndarray, " axes"], ...] = ()  # as in `Classes`
+    mixtures: tuple[Float[np.ndarray, " axes"], ...] = ()
 
     @classmethod
     def isotropic(cls, d: int, head: int) -> "Layout":
@@ -55,6 +65,10 @@ class Layout(NamedTuple):
         """Count the rows of a form that holds at most `depth` of them for each class."""
         return self.head + int(np.minimum(self.counts, depth).sum())
 
+    def depth_of(self, rows: int, m: int) -> int:
+        """Return the depth of the form that has so many rows. That of the full matrix is d."""
+        return self.d if rows >= self.d else next(depth for depth in count(m) if self.rows(depth) >= rows)
+
     def large_classes(self, m: int, depth: int) -> list[slice]:
         """Return the rows of each large class, in the form of this depth."""
         sizes = np.minimum(self.counts, depth)
@@ -66,7 +80,7 @@ class Layout(NamedTuple):
         return np.r_[np.ones(self.head, bool), np.repeat(self.counts <= m, np.minimum(self.counts, depth))]
 
     def factors_the_full_start(self, m: int) -> bool:
-        """Return whether a compressed start comes from the full matrix, whose own factors are of no use to it."""
+        """Return whether the compressed start is made by drawing the full matrix first."""
         return self.is_pooled and self.d * m <= MOST_ENTRIES_FACTORED
 
     def has_the_full_start(self, m: int) -> bool:
@@ -148,7 +162,7 @@ def _spans(seed: int, layout: Layout, m: int) -> Iterator[Rows]:
 
 def _converted(x: Rows, layout: Layout, m: int, depth: int, function: Callable[[Rows], Rows]) -> Rows:
     """Return a matrix in the form of another depth. `function` converts the rows of each large class in turn."""
-    own_depth = layout.d if len(x) >= layout.d else next(k for k in count(m) if layout.rows(k) >= len(x))
+    own_depth = layout.depth_of(len(x), m)
     result = np.zeros((layout.rows(depth), x.shape[1]), x.dtype)
     result[layout.is_kept(m, depth)] = x[np.flatnonzero(layout.is_kept(m, own_depth))]
     for source, target in zip(layout.large_classes(m, own_depth), layout.large_classes(m, depth), strict=True):
