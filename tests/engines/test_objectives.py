@@ -66,7 +66,7 @@ def test_the_centred_loss_keeps_the_fast_kernel():
 
 
 def test_the_departure_of_a_centred_run_is_predicted():
-    settings = {"d": 12, "lam": 10, "eta": 0.03, "steps": 150, "objective": "centred"}
+    settings = {"d": 12, "lam": 10, "eta": 0.03, "rho0": 1e-12, "steps": 150, "objective": "centred"}
     measured = md.crosscheck("gd", **settings).departure
     assert abs(md.sweep("gd", **settings, departure=True).departure / measured - 1) < 0.15
 
