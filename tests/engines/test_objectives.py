@@ -79,6 +79,13 @@ def test_specgf_has_no_closed_form_for_the_centred_loss():
     assert run.a**0.5 == pytest.approx(0.5 + (0.01 / 11) ** 0.5, abs=run.flow_step)
 
 
+def test_an_axis_of_objectives_may_change_the_engine():
+    settings = {"d": [4, 6], "lam": 3, "times": 0.2}
+    both = md.sweep("specgf", **settings, objective=["plain", "centred"])
+    assert both.reduction.sel(d=6).values.tolist() == ["three-coordinates", "none"]
+    np.testing.assert_allclose(both.loss[1], md.sweep("specgf", **settings, objective="centred").loss, rtol=1e-12)
+
+
 @pytest.mark.parametrize("reduction", ["none", "sufficient-components", "folded-rows"])
 def test_centred_minibatches_are_unbiased(reduction):
     """The sampled loss has the population's as its mean, and so has the change of a in one small step."""

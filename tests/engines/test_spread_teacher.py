@@ -172,6 +172,12 @@ def test_the_size_of_the_state_follows_the_distinct_eigenvalues():
     assert sizes(10**11, **gaussian, batch=64) == ("folded-rows", (3 + 2 * (2 * 4 + 5)) * 4)
 
 
+def test_each_width_of_a_sweep_is_its_own_run():
+    settings = {"covariance": "power-law", "exponent": 1, "teacher_decay": 0, **RUN}
+    grid = md.sweep("muon", d=[4, 6], m=[6, 12], **settings)
+    assert grid.loss[1, 1] == pytest.approx(md.sweep("muon", d=6, m=12, **settings).loss.item(), rel=1e-9)
+
+
 def test_a_single_column_takes_no_square_matrix():
     settings = {"covariance": "power-law", "exponent": 1.5, "teacher_decay": 0, "m": 1, "init": "gaussian"}
     run = md.sweep("specgd", d=300_000, **settings, eta=1e-4, steps=3)

@@ -199,9 +199,12 @@ class Plan:
         ranks = sweep.table("rank") if sweep.first.teaching else None
         highest = switched if ranks is None else switched | first_flagged_cell(ranks == ranks.max(), sweep.axes)[0]
         corners = map(sweep.point, {tuple(switched.values()), tuple(highest.values())})
+        objectives = [{"objective": name} for name in sweep.values("objective")] if sweep.first.task else [{}]
         routes = [
-            self._router(self._resolved({**corner, "algorithm": label, "engine": engine}))
-            for corner, label, engine in product(corners, sweep.algorithms, sweep.values("engine"))
+            self._router(self._resolved({**corner, **objective, "algorithm": label, "engine": engine}))
+            for corner, objective, label, engine in product(
+                corners, objectives, sweep.algorithms, sweep.values("engine")
+            )
         ]
         shaping = {name for name, roles in self._roles.items() if roles != {Role.TRACED}} - {"seed"}
         if any(route.has_sizes for route in routes):

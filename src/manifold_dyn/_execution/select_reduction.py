@@ -157,8 +157,9 @@ def fastest_reduction(run: ResolvedSpec, may_fold: bool) -> Reduction | None:
         return None
     may_change_path = not _has_a_fixed_path(run)
     if not run.config.batch:
-        is_smaller = smallest.size.numbers < run.config.d * run.config.m or not smallest.size.rows
-        return smallest if is_smaller and (may_change_path or not smallest.is_drawn) else None
+        if not smallest.is_drawn:
+            return smallest
+        return smallest if may_change_path and smallest.size.rows < run.config.d else None
     best: Reduction | None = None
     least = _direct_operations(run.config)
     if (sufficient := _sufficient_operations(run.config)) < 0.7 * least:
