@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import manifold_dyn as md
 
 options = parse_options(__file__, __doc__)
-count, steps, shown = (60, 2000, 4) if options.quick else (1500, 100_000, 96)
+count, steps, shown = (1000, 2000, 8) if options.quick else (1500, 100_000, 96)
 PANELS = {
     "GD, λ = 0": {"algorithm": "gd", "lam": 0, "eta": np.linspace(0.07, 0.135, count)},
     "SpecGD, λ = 10": {"algorithm": "specgd", "lam": 10, "eta": np.linspace(0.001, 0.1, count)},

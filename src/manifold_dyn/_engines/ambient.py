@@ -148,7 +148,7 @@ class Ambient:
         further = self.config.rank - 1  # the teacher's directions after the first
         rotation = d * d if self.rotated and self.config.classes else 0  # entries of a dense frame
         gradient_products = 2 * d * m * (n or min(d, m)) + 6 * rotation * m + further * d * (n or 2 * m)
-        own_copies = 2 * self.config.samples * d  # of the training set
+        own_copy = self.config.samples * d  # of the training set, in the frame
         cost = Cost(
             matrix_seconds(gradient_products + traits.ambient_products * d * m * min(d, m), d * m),
             d * m,
@@ -156,7 +156,7 @@ class Ambient:
             + rotation
             + 2 * n * m
             + further * (6 * d + n)
-            + own_copies,
+            + own_copy,
             shared=n * d,
             latency=matrix_latency(traits.ambient_products),
         )
