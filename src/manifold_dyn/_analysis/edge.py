@@ -59,7 +59,8 @@ def gd_edge(settings: Mapping[str, Any]) -> Floats | None:
     It is None if the settings do not determine the covariance, or if the loss is that of a fixed training set. It is
     NaN where W has fewer columns than the teacher has directions, since the teacher is then not the optimum.
     """
-    spec, task = RunSpec.from_attrs(settings), _task(settings)
+    spec = RunSpec.from_attrs(settings)
+    task = _task(spec, settings)
     rank, teacher_exponent = _rank_and_exponent(settings)
     has_mass_term = np.asarray(task.get("objective")) != "centred"
     is_power_law = "exponent" in settings and "d" in settings
@@ -94,17 +95,18 @@ def has_simple_edge(settings: Mapping[str, Any]) -> bool:
 
 def has_plain_loss(settings: Mapping[str, Any]) -> bool:
     """Return whether every cell has the paper's objective, and no fixed training set."""
-    task = _task(settings)
+    task = _task(RunSpec.from_attrs(settings), settings)
     return "samples" not in task and bool(np.all(np.asarray(task.get("objective", "plain")) == "plain"))
 
 
-def _task(settings: Mapping[Any, Any]) -> dict[str, Any]:
+def _task(spec: RunSpec, settings: Mapping[Any, Any]) -> dict[str, Any]:
     """Return the settings of the group `Task` that a result has. One whose values are not among `settings` is None."""
-    spec = RunSpec.from_attrs(settings)
     if not spec.has_group(Task):
         return {}
-    recorded = {name: settings.get(name) for name in fields_of(Task) if name in spec.settings}
-    return recorded | {name: spec.settings[name] for name in recorded.keys() & {"teacher_vector"}}
+    task = {name: settings.get(name) for name in fields_of(Task) if name in spec.settings}
+    if "teacher_vector" in task:  # a vector has no attribute of its own
+        task["teacher_vector"] = spec.settings["teacher_vector"]
+    return task
 
 
 def edge_formula(is_spiked: bool, is_simple: bool) -> str:
@@ -196,11 +198,11 @@ def _missed_edges(result: xr.Dataset) -> xr.Variable:
     """Return the edge of each cell that ran GD on a reduction that misses it, and infinity for all other cells."""
     known = result.attrs | dict(result.coords.variables)
     no_edge = xr.Variable((), np.inf)
-    gd_is_users_label = RunSpec.from_attrs(result.attrs).is_users_label(GD.name)
-    if gd_is_users_label or not {"eta", "algorithm", "reduction"} <= known.keys():
+    spec = RunSpec.from_attrs(result.attrs)
+    if spec.is_users_label(GD.name) or not {"eta", "algorithm", "reduction"} <= known.keys():
         return no_edge
     covariance_names = ("lam", "overlap") if "lam" in known else ("d", "exponent", "teacher")
-    task = _task(known)
+    task = _task(spec, known)
     task_names = ("perturbation", *task) if task else ()
     names = [name for name in ("algorithm", "reduction", *covariance_names, *TEACHING, *task_names) if name in known]
     # Every sweep comes through here, and broadcasting by xarray would cost as much as all its other labelling.
@@ -209,14 +211,19 @@ def _missed_edges(result: xr.Dataset) -> xr.Variable:
     is_gd = arrays.pop("algorithm") == GD.name
     reduction = arrays.pop("reduction")
     is_uncoupled = np.isin(reduction, _DIAGONAL_REDUCTIONS)
-    parts = np.abs(task.get("teacher_vector", [1]))
-    if parts[0] < np.finfo(float).eps * parts.max():  # less than rounding then couples w* to the top eigenvector
+    if "teacher_vector" in task and _lacks_top_eigenvector(task["teacher_vector"]):
         is_uncoupled = is_uncoupled | (reduction == "teacher-block") & (arrays["perturbation"] == 0)
     misses_edge = is_gd & is_uncoupled
     edge = gd_edge(result.attrs | arrays) if misses_edge.any() and arrays else None
     if edge is None:
         return no_edge
     return xr.Variable(dims, np.broadcast_to(np.where(misses_edge, edge, np.inf), [result.sizes[dim] for dim in dims]))
+
+
+def _lacks_top_eigenvector(teacher_vector: list[float]) -> bool:
+    """Return whether the teacher's part along the top eigenvector, which comes first, is smaller than rounding."""
+    parts = np.abs(teacher_vector)
+    return bool(parts[0] < np.finfo(float).eps * parts.max())
 
 
 def _broadcastable(setting: object, dims: tuple[Hashable, ...]) -> Shaped[np.ndarray, "..."]:

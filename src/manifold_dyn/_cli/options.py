@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from .._config.keywords import all_fields
-from .._config.settings import CHUNK_CELLS, Ending, Observing, Task, Teaching
+from .._config.settings import CHUNK_CELLS, GROUPS_WITH_FREE_NAMES
 from .._errors import BadValue, unknown
 from .._fields import ChoiceField, CompoundField, Field, FlagField, NumberField, OptionField, fields_of
 from .._files.paths import as_path, read_text
@@ -263,7 +263,7 @@ def _read_config(file: str, keys: Collection[str]) -> dict[str, object]:
     except tomllib.TOMLDecodeError as error:
         raise BadValue(f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"') from None
     # Unless these settings are in use, an axis or a target may have one of their names.
-    reserved = set(keys) - {name for group in (Teaching, Task, Ending, Observing) for name in fields_of(group)}
+    reserved = set(keys) - {name for group in GROUPS_WITH_FREE_NAMES for name in fields_of(group)}
     settings: dict[str, object] = {}
     for written, value in content.items():
         key = _normalise_key(written)

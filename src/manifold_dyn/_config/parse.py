@@ -24,6 +24,7 @@ from .experiment import Experiment, SweepSpec
 from .formulas import DerivedParams, check_no_shared_dimension, read_goals, read_user_axes
 from .keywords import Namespace, covariance_kinds
 from .settings import (
+    GROUPS_WITH_FREE_NAMES,
     OPTIONAL_GROUPS,
     Covariance,
     DistinctEigenvalues,
@@ -232,8 +233,7 @@ def _taken_names(
 ) -> list[str]:
     """Return the names that mean something in this call. An algorithm or a group that takes no part frees its own."""
     in_use = {*given, *(name for group in (*algorithms.values(), *groups.values()) for name in fields_of(group))}
-    optional = [group for group in OPTIONAL_GROUPS.values() if group is not Schedule]  # every run has some schedule
-    free = {name for group in (*BUILT_IN.values(), *optional) for name in fields_of(group)} - in_use
+    free = {name for group in (*BUILT_IN.values(), *GROUPS_WITH_FREE_NAMES) for name in fields_of(group)} - in_use
     taken = [*(name for name in namespace.fields if name not in free), *RESERVED_NAMES, *DERIVED_NAMES]
     if "teaching" in groups:
         taken += [BY_DIRECTION, DIRECTION]

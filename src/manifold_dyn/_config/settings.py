@@ -486,3 +486,5 @@ OPTIONAL_GROUPS: dict[str, type[Settings]] = {
     "ending": Ending,
     "observing": Observing,
 }
+# An axis or a target may have the name of a setting in one of these, while it is not in use. Every run has a schedule.
+GROUPS_WITH_FREE_NAMES = tuple(group for group in OPTIONAL_GROUPS.values() if group is not Schedule)

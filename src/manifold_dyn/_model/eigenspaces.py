@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import BadValue
-from .bins import LONGEST_LISTED, bin_starts, mean_eigenvalues, merged_parts, power_law_in_pieces, power_sums
+from .bins import LONGEST_LISTED, Column, bin_starts, mean_eigenvalues, merged_parts, power_law_in_pieces, power_sums
 from .parameters import Spread
 
-Column = Float[np.ndarray, " eigenspaces"]
 Eigenvalues = tuple[Column, Column]  # values, multiplicities
 
 
