@@ -162,7 +162,7 @@ def read_choice(name: str, value: object, options: Iterable[str]) -> str:
         value = getattr(value, "__name__", str(value))
     if not isinstance(value, str):
         raise BadType(f"{name}={short(value)} must be one of {', '.join(options)}")
-    word = value.strip().lower().replace("centered", "centred")
+    word = value.strip().lower().replace("centered", "centred")  # the American spelling is accepted too
     for spelling in (word.replace("_", "-"), word.replace("-", "_")):
         if spelling in options:
             return spelling

@@ -137,8 +137,10 @@ def _count_periods(grid: xr.Dataset) -> str:
     for piece in _pieces(last_record(grid[["status", PERIOD]]), PERIOD):
         periods = piece[PERIOD].values[piece["status"].values == int(Status.FINISHED)]
         counts += [np.sum(periods == 1), np.sum(periods > 1), np.isnan(periods).sum()]
-    return "over their last steps, {:,} cells are at rest, {:,} oscillate with a period, and {:,} have none".format(
-        *counts
+    at_rest, periodic, aperiodic = counts
+    return (
+        f"over their last steps, {at_rest:,} cells are at rest, {periodic:,} oscillate with a period, "
+        f"and {aperiodic:,} have none"
     )
 
 

@@ -189,7 +189,7 @@ class UserSpectrum(Spectral):
 
     name = "spectrum"
 
-    # `parse.py` makes this of the `Entries` that are parsed, once it has matched a teacher's components to them.
+    # The parser returns `Entries`, in the user's order. `parse.py` matches a teacher to them, and then merges them.
     spectrum: DistinctEigenvalues = compound(
         CompoundField("Your own eigenvalues of Q: a text file of one column, or .npy.", "FILE", parser=_parse_spectrum)
     )

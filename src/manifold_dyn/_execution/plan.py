@@ -224,7 +224,7 @@ class Plan:
         if traits.amplifies_rounding and route.is_dense and experiment.sizes.width > 1:
             if isinstance(experiment.covariance, Spectral):
                 classes = self.spectra.classes(experiment)
-                least = classes.least_taught_eigenvalue(experiment.sizes.width)
+                least = classes.least_teacher_eigenvalue(experiment.sizes.width)
                 limits.warn_of_lost_signal(classes.eigenvalues.max() / least, self.dtype)
             else:
                 limits.warn_of_lost_signal(1 + self.sweep.values("lam").max(), self.dtype)

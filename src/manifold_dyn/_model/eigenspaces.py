@@ -47,7 +47,7 @@ class TeacherSpec(NamedTuple):
     def is_spread(self) -> bool:
         return self.vector is not None or self.decay is not None
 
-    def last_index(self, d: float, positive: float) -> float:
+    def first_eigenvector(self, d: float, positive: float) -> float:
         """Return the index of its first eigenvector, counted from 1, if `positive` of d eigenvalues are above 0."""
         return positive if self.position is None else self.position % d + 1
 
@@ -58,8 +58,9 @@ def power_law(d: int, exponent: float, teacher: TeacherSpec, bins: int | None) -
     If they are very many and will be binned, they come in narrow pieces, among which the teacher's stand alone.
     """
     if bins is not None and d > LONGEST_LISTED:
-        last = int(teacher.last_index(d, positive=d))
-        return power_law_in_pieces(d, exponent, alone=range(last - teacher.rank + 1, last + 2))  # with b's, at the top
+        first = int(teacher.first_eigenvector(d, positive=d))
+        # The next smaller one stands alone too: b is measured along it if the teacher takes all those above.
+        return power_law_in_pieces(d, exponent, alone=range(first - teacher.rank + 1, first + 2))
     decay = np.arange(1.0, d + 1) ** -exponent
     return decay * (decay.size / decay.sum()), np.ones_like(decay)
 
@@ -79,7 +80,7 @@ class Classes(NamedTuple):
         """Return the eigenvalue along the teacher's first direction; for a spread one, the variance along it."""
         return float(self.eigenvalues[0] if self.spread is None else self.spread.length**-2)
 
-    def least_taught_eigenvalue(self, m: int) -> float:
+    def least_teacher_eigenvalue(self, m: int) -> float:
         """Return the least positive eigenvalue in which the teacher's first direction has a part.
 
         A spread teacher's gradient has its m singular values from the top m eigenvectors, so none below those counts.
@@ -115,24 +116,24 @@ def _with_eigenvector_teacher(values: Column, counts: Column, teacher: TeacherSp
     taken = _taken_by_teacher(values, counts, teacher)
 
     # Each of the teacher's classes has an index into `values`, and a size.
-    taught = np.flatnonzero(taken)[::-1]
+    spaces = np.flatnonzero(taken)[::-1]
     if teacher.exponent:
-        taught = np.repeat(taught, taken[taught].astype(int))
+        spaces = np.repeat(spaces, taken[spaces].astype(int))
         sizes = np.ones(teacher.rank)
     else:
-        further = taken[taught]
+        further = taken[spaces]
         further[0] -= 1
-        taught = np.r_[taught[0], taught[further > 0]]
+        spaces = np.r_[spaces[0], spaces[further > 0]]
         sizes = np.r_[1.0, further[further > 0]]
-    strengths = np.arange(1.0, len(taught) + 1) ** -teacher.exponent
-    strengths /= (sizes * strengths) @ values[taught]
+    strengths = np.arange(1.0, len(spaces) + 1) ** -teacher.exponent
+    strengths /= (sizes * strengths) @ values[spaces]
 
     others = _occupied(values, counts - taken)
     if bins is not None:
         others = mean_eigenvalues(*others, bin_starts(*others, bins))
     top, (bulk_values, bulk_counts) = _without_top_eigenvector(*others)
     return Classes(
-        np.r_[values[taught[0]], top, values[taught[1:]], bulk_values],
+        np.r_[values[spaces[0]], top, values[spaces[1:]], bulk_values],
         np.r_[1.0, 1.0, sizes[1:], bulk_counts],
         np.r_[strengths[0], 0.0, strengths[1:], np.zeros(len(bulk_counts))],
     )
@@ -142,7 +143,7 @@ def _taken_by_teacher(values: Column, counts: Column, teacher: TeacherSpec) -> C
     """Return how many directions the teacher takes from each eigenspace. The eigenvalues are in descending order."""
     ends, rank = np.cumsum(counts), teacher.rank
     positive = counts[values > 0].sum()
-    stop = teacher.last_index(ends[-1], positive)
+    stop = teacher.first_eigenvector(ends[-1], positive)
     if stop > positive:
         raise BadValue(f"teacher={teacher.position} picks a zero eigenvalue; the data must vary along the teacher")
     if stop < rank:
@@ -168,11 +169,11 @@ def _with_spread_teacher(values: Column, counts: Column, parts: Column, bins: in
         parts, mixtures = merged_parts(values, parts, starts, means)
         values, counts = means, sizes
 
-    is_taught = parts != 0
-    head, bulk = values[is_taught], _occupied(values, counts - is_taught)
+    has_part = parts != 0
+    head, bulk = values[has_part], _occupied(values, counts - has_part)
     length = np.hypot.reduce(parts)
-    direction = parts[is_taught] / length
-    if is_taught[0] and len(direction) > 1:
+    direction = parts[has_part] / length
+    if has_part[0] and len(direction) > 1:
         # This is the top axis less its part along the teacher, in a form that does not cancel.
         rest = np.hypot.reduce(direction[1:], initial=0)
         spike = np.r_[rest, -direction[0] * (direction[1:] / rest)]

@@ -54,8 +54,8 @@ def population_gradient(geometry: Geometry, w: Matrix) -> Matrix:
     q_teacher = geometry.covariance.times(geometry.teacher)
     excess = jnp.sum(w * qw) - geometry.teacher.ravel() @ q_teacher.ravel()
     cubic = qw @ (w.T @ qw) if w.shape[0] > w.shape[1] else (qw @ w.T) @ qw
-    of_misfit = 8 * (cubic - _projected(q_teacher, w))
-    return of_misfit if geometry.loss is LossKind.CENTRED else of_misfit + 4 * excess * qw
+    first_term = 8 * (cubic - _projected(q_teacher, w))
+    return first_term if geometry.loss is LossKind.CENTRED else first_term + 4 * excess * qw
 
 
 class Minibatch(NamedTuple):

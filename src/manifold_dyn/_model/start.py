@@ -7,6 +7,9 @@ scale them to the initial weights with the traced functions at the end of this f
 A Gaussian start has a *compressed* form, whose size is free of d. The rows of the head are kept as they are, and so are
 those of a class with up to m directions. A *large* class has more, and is held as the m×m factor R of their QR
 decomposition. The full matrix is made from the same factors, so that a seed gives one run on both engines.
+
+The *depth* of a form is the most rows that it holds for one class. That is m for the compressed form, more where
+minibatches need spare rows, and d for the full matrix.
 """
 
 from collections.abc import Callable, Iterator

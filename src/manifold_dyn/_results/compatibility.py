@@ -82,10 +82,8 @@ def check_same_values(plan: Plan, cells: EarlierCells, stored: RunSpec, wanted: 
         return filter(None, (cells.read_intact(region) for region in cells.regions if cells.is_written(region)))
 
     doubts = [_doubt_about(plan, cells, label, stored, wanted, wording) for label in plan.sweep.algorithms]
-    for doubt in filter(
-        None,
-        [*doubts, _doubt_about_observers(stored, wanted), *earlier_releases.known_faults(stored, plan, read_chunks)],
-    ):
+    doubts.append(_doubt_about_observers(stored, wanted))
+    for doubt in filter(None, [*doubts, *earlier_releases.known_faults(stored, plan, read_chunks)]):
         message = f"{cells.path} {wording.verb}, but may hold values that this call would not compute: {doubt}"
         warnings.warn(f"{message}. To be sure, {wording.advice}", RuntimeWarning, stacklevel=4)
 

@@ -98,11 +98,13 @@ def fill_store(
         return open_result(path), failed
     plan.earlier_backends = store_backends(path)
     result = label(plan, "sweep", whole).assign_attrs(reuse_attrs)
-    return result if BEYOND_EDGE in found else result.drop_vars(BEYOND_EDGE, errors="ignore"), failed  # as it is stored
+    if BEYOND_EDGE not in found:  # a store that an earlier release began lacks it, and the result matches the store
+        result = result.drop_vars(BEYOND_EDGE, errors="ignore")
+    return result, failed
 
 
 def _with_beyond_edge(plan: Plan, empty: xr.Dataset, region: Region, arrays: Arrays) -> Arrays:
-    """Add the variable `beyond_edge` to a region's arrays. A store ignores it if an earlier release has begun that."""
+    """Add the variable `beyond_edge` to a region's arrays. A store that an earlier release began ignores it."""
     if not has_beyond_edge(plan.sweep.spec):
         return arrays
     axes = plan.sweep.axes

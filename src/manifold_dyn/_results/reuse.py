@@ -149,7 +149,8 @@ class Reuse:
             # Where an axis differs, some cells may still match. The user's code is judged by the values it computes.
             differences = stored.diff(wanted, [(algorithm, schedule)])
             fixed = [x for x in differences if not (x.involves_axis or x.is_in_code or x.name in ignored)]
-            fixed += [x for x in differences if x.is_in_code and x.name == "observe"]  # these leave the run as it is
+            # An observer does not change the run, so the run's values cannot show that it is another function.
+            fixed += [x for x in differences if x.is_in_code and x.name == "observe"]
             refusals += fixed
             pairs = {name: x for name, x in stored.paired(wanted, algorithm, schedule).items() if name not in ignored}
             if not fixed and (match := self._match(pairs, algorithm, schedule)):

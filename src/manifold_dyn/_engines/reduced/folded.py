@@ -211,7 +211,7 @@ class FoldedEigenspaces(Compressed, Sampled[EigenspacesDraw]):
 def _bartlett_factor(
     directions: ScalarLike, normals: Float[Array, "k k"], lengths: Float[Array, "CHI_NORMALS k"]
 ) -> Float[Array, "k k"]:
-    """Return the R of a QR decomposition of so many rows of k standard normals, from fewer of them."""
+    """Draw the R of the QR decomposition of a `directions`×k matrix of standard normals, without that matrix."""
     freedom = directions - jnp.arange(len(normals))
     factor = jnp.triu(normals, 1) + jnp.diag(chi(jnp.maximum(freedom, 1), lengths))
     return jnp.where(freedom[:, None] > 0, factor, 0)

@@ -24,7 +24,7 @@ from .reductions import Reduction
 from .system import Roots, System, Weights
 
 _LARGEST_DENSE_JACOBIAN = 32  # unknowns
-_LARGEST_UNDER_A_SPECTRUM = 600  # whose many scales make the flow stiff
+_LARGEST_UNDER_A_SPECTRUM = 600  # higher, because a spectrum's many scales make the flow stiff
 _LOG_CEILING = 40.0  # on the log of a root's mass, far above any solution: it keeps a trial step finite
 
 
