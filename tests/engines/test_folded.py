@@ -20,6 +20,7 @@ from manifold_dyn._execution import job
 from manifold_dyn._execution.plan import Plan
 from manifold_dyn._execution.select_reduction import FOLDED_ROWS, REDUCTIONS
 from manifold_dyn._model.parameters import RunParams, StaticConfig
+from manifold_dyn._model.start import Layout
 
 FOLDED, SEEDS, LEVEL = "folded-rows", 1600, 1e-3
 NOISY = {"d": 40, "m": 3, "lam": 2, "overlap": 0.3, "noise": 2, "rho0": 0.5, "init": "gaussian", "steps": 80}
@@ -82,13 +83,13 @@ def test_runs_have_the_law_of_direct_sampling(algorithm):
 
 @pytest.mark.parametrize("algorithm", ["specgd", "momentum-gd"])  # without a memory, and with one
 def test_that_test_notices_wrong_noise_from_outside_the_span(algorithm, monkeypatch):
-    mixing = folded.Folded._mixing
+    mixing = folded.FoldedBulk._mixing
 
     def scaled(self, cell, drawn):  # by a number that these runs do not use otherwise
         rows = mixing(self, cell, drawn)
         return rows.at[-rows.shape[1] :].multiply(2 * cell.epsilon)
 
-    monkeypatch.setattr(folded.Folded, "_mixing", scaled)
+    monkeypatch.setattr(folded.FoldedBulk, "_mixing", scaled)
     monkeypatch.setattr(job, "backend_for", functools.cache(selection.backend_for.__wrapped__))
     runs = noisy_runs(algorithm, epsilon=[0, 0.55])
     assert max(least_p_value(algorithm, runs.isel(epsilon=at)) for at in (0, 1)) < LEVEL
@@ -98,7 +99,7 @@ def test_that_test_notices_wrong_noise_from_outside_the_span(algorithm, monkeypa
 @pytest.mark.parametrize("d", [9, 10, 12, 50])
 def test_the_rows_that_w_does_not_fill_get_one_unit_of_noise_each(d):
     """With a teacher of rank 2, W fills six rows, and its momentum three more."""
-    reduction = folded.Folded.of(StaticConfig(m=3, batch=3, rank=2), matrices=2)
+    reduction = folded.FoldedBulk.of(StaticConfig(m=3, batch=3, rank=2), 2, Layout.isotropic(d, head=3))
     mixing = jax.vmap(lambda key: reduction._mixing(RunParams(d, bulk=d - 3.0), reduction.draw(key)))
     rows = jax.jit(mixing)(jax.random.split(jax.random.key(0), 20_000))
     np.testing.assert_allclose((rows.mT @ rows).mean(0), (d - 6) * np.eye(3), atol=0.05 * d**0.5)
@@ -170,9 +171,9 @@ def test_which_calls_fold():
         ("shampoo", {}, "not made of matrices like W"),
         (Stacked(), {}, "not made of matrices like W"),
         ("adam", {}, "no reduced rule"),
-        ("muon", {"d": 5}, "need d >= 6"),
+        ("muon", {"d": 5}, "an eigenvalue that occurs 4 times .* at d=5 none occurs over 3"),
         ("gd", {"batch": None}, "for minibatches"),
-        ("gd", {"lam": None, "covariance": "power-law", "exponent": 1}, "an eigenvalue that occurs over 5 times"),
+        ("gd", {"lam": None, "covariance": "power-law", "exponent": 1}, "an eigenvalue that occurs 6 times"),
     ]:
         assert FOLDED not in routes(algorithm, **changes)
         with pytest.raises(ValueError, match=reason):

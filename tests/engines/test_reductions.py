@@ -74,7 +74,6 @@ def test_gaussian_start_has_no_array_of_size_d():
     [
         ("adam", {"lam": 1, **RUN}, "depends on the basis"),
         (optax.sgd, {"lam": 1, **RUN}, "optimizer of your own"),
-        ("gd", {"lam": 1, "init": "gaussian", "m": 10, **RUN}, r"m \+ 2 < d"),
         ("specgf", {"lam": 1, "overlap": 0.5, "times": 0.1}, "solved exactly only"),
     ],
 )
@@ -83,6 +82,19 @@ def test_what_no_reduction_covers(algorithm, settings, reason):
         md.sweep(algorithm, d=12, **settings, engine="reduced")
     result = md.sweep(algorithm, d=12, **settings)
     assert result.engine == "ambient" and np.isfinite(result.loss)
+
+
+@pytest.mark.parametrize("m", [3, 10, 14])
+def test_the_spike_is_a_spectrum_of_two_eigenvalues_at_any_width(m):
+    settings = {"init": "gaussian", "m": m, "seed": 3, "keep_state": True, **RUN}
+    full = md.simulate("muon", d=12, lam=4, engine="ambient", **settings)
+    spiked = md.simulate("muon", d=12, lam=4, engine="reduced", **settings)
+    listed = md.simulate("muon", spectrum=[5] + 11 * [1], engine="reduced", **settings)
+    for run in (spiked, listed):
+        assert run.reduction == "compressed-rows"
+        np.testing.assert_allclose(md.weights(run), md.weights(full), atol=1e-9)
+        np.testing.assert_allclose(run.c, full.c, rtol=1e-8)
+    assert md.sweep("gd", d=12, lam=4, init="gaussian", m=m, **RUN).engine == ("reduced" if m < 10 else "ambient")
 
 
 def test_own_optimizers_run_in_a_random_basis():

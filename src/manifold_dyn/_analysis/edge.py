@@ -14,6 +14,9 @@ splits into two kinds of mode:
 For a teacher along an eigenvector with the eigenvalue q*, these are 8 q_i and 24 q*. For a spread teacher, they are the
 eigenvalues of 8 Q + 16 Q w* w*ᵀ Q. The centred loss lacks the term 8 z zᵀ, and so half of that 16.
 
+`_spectrum_curvature` computes it from the eigenspaces, one cell at a time. Every sweep of GD asks for the edge of all
+its cells, so the spike and the power law also have closed forms that take whole arrays.
+
 The learning rates of the paper's theorems are here too, since the plots draw them beside the edge.
 """
 
@@ -30,7 +33,7 @@ from .._config.settings import Task
 from .._config.spec import RunSpec
 from .._errors import BadValue
 from .._fields import fields_of
-from .._model.eigenspaces import Classes, TeacherSpec, beside_a_spike, classes_of, power_law
+from .._model.eigenspaces import Classes, TeacherSpec, classes_of, power_law, spiked
 from .._status import BEYOND_EDGE, TEACHING, Status
 from ..algorithms import GD
 
@@ -240,7 +243,8 @@ def _spiked_curvature(
     """Return the largest curvature under the spiked covariance, for a teacher of any rank."""
 
     def teacher_terms(rank: float, exponent: float, has_mass_term: bool) -> tuple[float, float]:
-        classes = classes_of(beside_a_spike(int(rank)), TeacherSpec(None, int(rank), exponent))
+        # These terms depend on neither d nor λ, so they are not worked out again for each cell.
+        classes = classes_of(spiked(int(rank) + 2, lam=0), TeacherSpec(None, int(rank), exponent))
         return classes.strengths[0], _length_curvature(classes, has_mass_term)
 
     rank_1_curvature = _rank_1_spiked_curvature(lam, overlap, has_mass_term)

@@ -31,7 +31,6 @@ from .settings import (
     Randomness,
     Schedule,
     Sizes,
-    Spectral,
     Start,
     Steps,
     Task,
@@ -94,9 +93,8 @@ class Experiment:
     @property
     def teacher(self) -> TeacherSpec:
         """Return where the teacher lies among the eigenvectors of Q."""
-        position = self.covariance.teacher if isinstance(self.covariance, Spectral) else None
         spread = (None, None) if self.task is None else (self.task.teacher_vector, self.task.teacher_decay)
-        return TeacherSpec(position, self.rank, self.teacher_exponent, *spread)
+        return TeacherSpec(self.covariance.teacher_position, self.rank, self.teacher_exponent, *spread)
 
     @property
     def rank(self) -> int:

@@ -119,29 +119,17 @@ class Sizes(Settings):
         return self.d if self.m is None else self.m
 
 
-class Spiked(Settings):
-    """The covariance that is the identity but for one direction of larger variance."""
-
-    name: ClassVar[str] = "spiked"
-
-    lam: float = number("Strength λ of the spike in Q = I + λvvᵀ.", 0, 1e12, neutral=0)
-    overlap: float = number("Overlap v·w* of spike and teacher.", -1, 1, default=0, role=Role.SWITCHES)
-
-
-class Spectral(Settings):
-    """A covariance that is given by its eigenvalues. They are built on the host, once for each job."""
+class Covariance(Settings):
+    """A covariance, which gives its eigenvalues and how often each occurs. They are built once for each job."""
 
     name: ClassVar[str]
+    is_traced: ClassVar[bool] = False  # kernels build it from traced numbers, and get no array of eigenvalues
     also_reads: ClassVar[tuple[str, ...]] = ("d",)  # the settings of other groups on which the eigenvalues depend
 
-    teacher: int | None = number(
-        "Eigenvector that w* lies along: 0 is the top one, -1 the last. [default: the last with variance]",
-        -1e12,
-        1e12,
-        default=None,
-        whole=True,
-        role=Role.SHAPES,
-    )
+    @property
+    def teacher_position(self) -> int | None:
+        """Return the index of the eigenvector that w* lies along, or None for the last with variance."""
+        return None
 
     def size(self, experiment: Experiment) -> int:
         """Return how many eigenvalues `build` gives."""
@@ -155,6 +143,41 @@ class Spectral(Settings):
         """Return a cache key that is equal for experiments with the same eigenvalues."""
         groups = experiment.groups().values()
         return self, *(getattr(group, name) for name in self.also_reads for group in groups if name in fields_of(group))
+
+
+class Spiked(Covariance):
+    """The covariance that is the identity but for one direction of larger variance."""
+
+    name = "spiked"
+    is_traced = True
+
+    lam: float = number("Strength λ of the spike in Q = I + λvvᵀ.", 0, 1e12, neutral=0)
+    overlap: float = number("Overlap v·w* of spike and teacher.", -1, 1, default=0, role=Role.SWITCHES)
+
+    def size(self, experiment: Experiment) -> int:
+        return 2
+
+    def build(self, experiment: Experiment) -> Eigenvalues:
+        from .._model.eigenspaces import spiked
+
+        return spiked(experiment.sizes.d, self.lam)
+
+
+class Spectral(Covariance):
+    """A covariance whose eigenvalues the kernels get as an array, and among which the teacher can be placed."""
+
+    teacher: int | None = number(
+        "Eigenvector that w* lies along: 0 is the top one, -1 the last. [default: the last with variance]",
+        -1e12,
+        1e12,
+        default=None,
+        whole=True,
+        role=Role.SHAPES,
+    )
+
+    @property
+    def teacher_position(self) -> int | None:
+        return self.teacher
 
 
 class PowerLaw(Spectral):
@@ -203,7 +226,6 @@ class UserSpectrum(Spectral):
         return np.asarray(self.spectrum.eigenvalues, float), np.asarray(self.spectrum.counts, float)
 
 
-Covariance = Spiked | Spectral
 COVARIANCES: dict[str, type[Covariance]] = {"spiked": Spiked, "power-law": PowerLaw, "spectrum": UserSpectrum}
 
 

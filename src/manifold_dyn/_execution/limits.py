@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.batching import Machine, tile_bytes
 from .._config.experiment import Experiment, SweepSpec
-from .._config.settings import Spectral, Steps
+from .._config.settings import Steps
 from .._errors import BadValue
 from .._integrate.lanes import Lanes
 from .._integrate.program import Cost
@@ -19,6 +19,7 @@ from .resource_limits import host_memory
 
 _TILE_RECORD_BYTES = 8000  # of a whole tile at one time of a flow
 _HISTORY_RECORD_BYTES = 200  # of one step of a history, on the host
+_FEW_CLASSES = 128  # no bins are suggested for so few
 _FLOAT64_ROUNDING_UP_TO = 1e-14  # a smaller perturbation is taken to stand in for the rounding of float64
 
 
@@ -63,13 +64,13 @@ def check_history(experiment: Experiment, machine: Machine) -> None:
         require_memory(f"a history of {count:,} steps", _HISTORY_RECORD_BYTES * count, host_memory(), advice)
 
 
-def check_workspace(experiment: Experiment, engine: str, cost: Cost, machine: Machine) -> None:
-    """Refuse a run whose smallest tile does not fit a device."""
+def check_workspace(experiment: Experiment, classes: int, engine: str, cost: Cost, machine: Machine) -> None:
+    """Refuse a run whose smallest tile does not fit a device. `classes` counts the entries of its spectrum."""
     sizes, batch = experiment.sizes, experiment.batch
     remedies = []
     if batch and experiment.start.kind == "gaussian":
         remedies.append(f"reduction={FOLDED!r}, whose cost is free of d")
-    if isinstance(experiment.covariance, Spectral) and experiment.bins is None:
+    if classes > _FEW_CLASSES and experiment.bins is None:
         remedies.append("engine='reduced' with few distinct eigenvalues, as bins=128 gives")
     other = ", or ".join(remedies) or "a setting that the reduced engine covers"
     drawn = f", batch={batch}" if batch else f", samples={experiment.samples}" if experiment.samples else ""

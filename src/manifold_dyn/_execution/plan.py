@@ -18,7 +18,7 @@ from tqdm import tqdm
 from .._config.experiment import Experiment, Point, SweepSpec
 from .._config.formulas import first_flagged_cell
 from .._config.keywords import number_field
-from .._config.settings import GivenStart, Spectral, Steps
+from .._config.settings import GivenStart, Steps
 from .._config.variables import Variable, result_variables
 from .._fields import NumberField, Role, fields_of, traced_names
 from .._integrate.dynamics import MOST_PLAIN_STEPS
@@ -96,7 +96,7 @@ class Plan:
                 {**point, "steps": self._job_key("steps", point["steps"])} if is_ragged else point
             )
             label, experiment, route = resolved.label, resolved.experiment, self._router(resolved)
-            limits.check_workspace(experiment, route.engine, route.program.cost, self.machine)
+            limits.check_workspace(experiment, resolved.config.classes, route.engine, route.program.cost, self.machine)
             self._warn_of_rounding(label, experiment, route)
             cells = math.prod(map(len, self.sweep.axes.values()))
             job = _make_job(experiment, route, self.spectra, cells, is_ragged)
@@ -104,7 +104,9 @@ class Plan:
                 job = replace(job, tail=min(experiment.ending.tail, int(job.save_at[-1])))  # a trial has fewer steps
             if experiment.predicts_departure:
                 forecast = forecast_route(resolved)
-                limits.check_workspace(experiment, forecast.engine, forecast.program.cost, self.machine)
+                limits.check_workspace(
+                    experiment, resolved.config.classes, forecast.engine, forecast.program.cost, self.machine
+                )
                 companion = _make_job(experiment, forecast, self.spectra, cells, is_ragged)
                 job = replace(job, companions=(replace(companion, save_at=job.save_at[-1:], only_events=True),))
             self._planned[key] = Planned(label, experiment, resolved.config, route, job)
@@ -213,7 +215,7 @@ class Plan:
             shaping |= {"lam"}  # the default step follows Tr Q
         if any(route.recursion.plain_eta for route in routes):
             shaping |= {"eta"}
-        if isinstance(sweep.first.covariance, Spectral):
+        if not sweep.first.covariance.is_traced:
             shaping |= set(sweep.first.covariance.also_reads)
         return [name for name in self._roles if name in shaping]
 
@@ -222,12 +224,10 @@ class Plan:
         if traits.rounds_own_step and route.reduction and route.reduction.config.compensated:
             limits.warn_of_lost_steps(label)
         if traits.amplifies_rounding and route.is_dense and experiment.sizes.width > 1:
-            if isinstance(experiment.covariance, Spectral):
-                classes = self.spectra.classes(experiment)
-                least = classes.least_teacher_eigenvalue(experiment.sizes.width)
-                limits.warn_of_lost_signal(classes.eigenvalues.max() / least, self.dtype)
-            else:
-                limits.warn_of_lost_signal(1 + self.sweep.values("lam").max(), self.dtype)
+            classes = self.spectra.classes(experiment)
+            spread = classes.eigenvalues.max() / classes.least_teacher_eigenvalue(experiment.sizes.width)
+            # A job's later cells may have a larger λ than its first.
+            limits.warn_of_lost_signal(max(spread, 1 + self.sweep.values("lam").max(initial=0)), self.dtype)
 
 
 def _make_job(experiment: Experiment, route: Route, spectra: Spectra, sweep_cells: int, is_ragged: bool) -> Job:

@@ -16,9 +16,9 @@ import numpy as np
 
 from .._config.experiment import Experiment, SweepSpec
 from .._config.keywords import number_field
-from .._config.settings import PowerLaw, Spectral, Spiked, Steps
+from .._config.settings import Steps
 from .._errors import BadValue, cause_of
-from .._model.eigenspaces import Classes, Eigenvalues, beside_a_spike, classes_of
+from .._model.eigenspaces import Classes, Eigenvalues, classes_of
 from .._model.observers import Observer
 from .._model.parameters import Scalar, Spectrum, StaticConfig, Step, Teacher
 from .._model.schedules import ScheduleFn
@@ -31,7 +31,7 @@ from .limits import require_memory
 from .resource_limits import host_memory
 
 _SPECTRUM_BYTES = 100  # for each eigenvalue, while they are built and sorted
-_GREATEST_EIGENVALUE = number_field("lam").high
+_GREATEST_EIGENVALUE = 1 + number_field("lam").high
 _SPECTRA_KEPT = 4  # however long they are
 _CLASSES_KEPT = 1 << 20  # of more spectra than that
 _STEPS_TRIED = 256  # a user's schedule is evaluated at so many steps before the run
@@ -80,17 +80,17 @@ class Spectra:
         """Return the eigenvalue and the multiplicity of each class."""
         return self.classes(experiment)[:2]
 
+    def spectrum(self, experiment: Experiment) -> Spectrum | None:
+        """Return the eigenvalues as the kernels get them, or None if they build the covariance from traced numbers."""
+        return None if experiment.covariance.is_traced else Spectrum._make(self.of(experiment))
+
     def shared_inputs(self, experiment: Experiment) -> dict[str, object]:
         """Return the fields of `SharedInputs` that describe the covariance and the teacher."""
-        fields: dict[str, object] = {"teacher": self.teacher(experiment)}
-        if isinstance(experiment.covariance, Spectral):
-            fields |= {"spectrum": Spectrum._make(self.of(experiment)), "spread": self.classes(experiment).spread}
-        return fields
+        spread = self.classes(experiment).spread
+        return {"spectrum": self.spectrum(experiment), "teacher": self.teacher(experiment), "spread": spread}
 
     def layout(self, experiment: Experiment) -> Layout:
         """Return how the rows of W fall into classes."""
-        if isinstance(experiment.covariance, Spiked):
-            return Layout.isotropic(experiment.sizes.d, experiment.rank + 1)
         classes = self.classes(experiment)
         head = experiment.rank + 1 if classes.spread is None else len(classes.spread.plane)
         bulk = classes.counts[np.cumsum(classes.counts) > head].astype(np.int64)
@@ -110,9 +110,8 @@ class Spectra:
         return host_memory()
 
     def classes(self, experiment: Experiment) -> Classes:
-        covariance, teacher = experiment.covariance, experiment.teacher
-        spectrum = covariance.key(experiment) if isinstance(covariance, Spectral) else None
-        key = (spectrum, teacher._replace(vector=None), experiment.bins)  # all cells of a sweep have the same vector
+        teacher = experiment.teacher._replace(vector=None)  # all cells of a sweep have the same vector
+        key = (experiment.covariance.key(experiment), teacher, experiment.bins)
         with self._lock:  # threads share the cache
             if (found := self._kept.get(key)) is None:
                 found = self._kept[key] = _build_classes(experiment, self._free_memory)
@@ -128,14 +127,10 @@ def _build_classes(experiment: Experiment, free_memory: int) -> Classes:
     if exponent:
         advice = "lower rank, or make them equal with teacher_exponent=0"
         require_memory(f"a teacher of {rank:,} strengths", _SPECTRUM_BYTES * rank, free_memory, advice)
-    if isinstance(covariance, Spiked):
-        found = classes_of(beside_a_spike(rank), experiment.teacher)
-    else:
-        size = covariance.size(experiment)
-        can_bin = isinstance(covariance, PowerLaw) and experiment.bins is None
-        advice = "approximate it with bins=128 (--bins 128), or lower d" if can_bin else "lower d"
-        require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, free_memory, advice)
-        found = classes_of(covariance.build(experiment), experiment.teacher, experiment.bins)
+    size = covariance.size(experiment)
+    advice = "approximate it with bins=128 (--bins 128), or lower d" if experiment.bins is None else "lower d"
+    require_memory(f"a spectrum of {size:,} eigenvalues", _SPECTRUM_BYTES * size, free_memory, advice)
+    found = classes_of(covariance.build(experiment), experiment.teacher, experiment.bins)
     dtype = experiment.numerics.dtype
     values = found.eigenvalues
     least, most = np.finfo(dtype).tiny ** 0.5, _GREATEST_EIGENVALUE
@@ -160,21 +155,13 @@ def resolve_spec(
     polar = experiment.numerics.polar
     if polar == "auto":
         polar = "svd" if machine.platform == "cpu" else "matmul"
-    if isinstance(experiment.covariance, Spiked):
-        classes = 0
-        trace = sizes.d + experiment.covariance.lam
-        eigenvalue = None
-    else:
-        values, counts = spectra.of(experiment)
-        classes = len(values)
-        trace = float(values @ counts)
-        eigenvalue = spectra.classes(experiment).teacher_eigenvalue
+    classes, spectrum = spectra.classes(experiment), spectra.spectrum(experiment)
     teacher, layout = spectra.teacher(experiment), spectra.layout(experiment)
     config = StaticConfig(
         d=sizes.d,
         m=sizes.width,
         batch=experiment.batch or 0,
-        classes=classes,
+        classes=0 if spectrum is None else len(spectrum.counts),
         init=experiment.start.kind,
         decays=isinstance(clock, Steps) and clock.weight_decay != 0,
         perturbs=isinstance(clock, Steps) and clock.perturbation != 0,
@@ -186,7 +173,9 @@ def resolve_spec(
         loss=experiment.loss,
         samples=experiment.samples or 0,
     )
-    return ResolvedSpec(label, experiment, config, max(trace, sizes.d), cache, layout, machine.memory, eigenvalue)
+    trace = max(float(classes.eigenvalues @ classes.counts), sizes.d)
+    eigenvalue = None if spectrum is None else classes.teacher_eigenvalue
+    return ResolvedSpec(label, experiment, config, trace, cache, layout, machine.memory, eigenvalue)
 
 
 def trace_user_schedules(sweep: SweepSpec) -> TraceCache:

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._config.settings import Spiked
-from .._engines.reduced.folded import Folded, FoldedEigenspaces
+from .._engines.reduced.folded import Folded, FoldedBulk, FoldedEigenspaces
 from .._engines.reduced.minibatch import SufficientComponents
 from .._engines.reduced.reductions import (
     AnySpectrum,
@@ -82,36 +82,26 @@ def _teacher_block(run: ResolvedSpec) -> TeacherBlock:
 
 
 def _compressed(run: ResolvedSpec) -> Compressed:
-    config = run.config
-    if not config.classes and config.head + config.m >= config.d:
-        head = "2" if config.rank == 1 else "rank + 1"
-        raise NoReduction(f"a Gaussian start reduces only if m + {head} < d, but m={config.m} and d={config.d}")
-    return Compressed(replace(config, d=0), run.layout.rows(config.m))
+    return Compressed(replace(run.config, d=0), run.layout.rows(run.config.m))
 
 
-def _folded(run: ResolvedSpec) -> Folded | FoldedEigenspaces:
-    config = run.config
+def _folded(run: ResolvedSpec) -> Folded:
     if not FOLDED_ROWS.applies(run):
         raise NoReduction("it is for minibatches from a Gaussian start; give batch, m and init='gaussian'")
-    compressed = _compressed(run)
     kept = tracing.matrices_kept(run.experiment.recursion, run)
     if kept is None:
         raise NoReduction(
             f"the memory of {run.label!r} is not made of matrices like W, so the noise makes it grow with d"
         )
-    if config.classes:
-        by_class = FoldedEigenspaces.of(compressed.config, kept + 1, run.layout)
-        if not by_class.folds:
-            raise NoReduction(
-                f"at m={config.m} it needs an eigenvalue that occurs over {by_class.depth} times beside the teacher"
-            )
-        return by_class
-    folded = Folded.of(compressed.config, kept + 1)
-    if folded.kept_rows > config.d:
+    kind = FoldedBulk if run.experiment.covariance.is_traced else FoldedEigenspaces
+    config, matrices = replace(run.config, d=0), kept + 1
+    needed, largest = kind.least_count(config, matrices), run.layout.counts.max(initial=0)
+    if largest < needed:
         raise NoReduction(
-            f"W and the memory of {run.label!r} need d >= {folded.kept_rows} at m={config.m}, but d={config.d}"
+            f"at m={config.m}, W and the memory of {run.label!r} need an eigenvalue that occurs {needed} times beside "
+            f"the teacher and the spike, but at d={run.config.d} none occurs over {largest} times"
         )
-    return folded
+    return kind.of(config, matrices, run.layout)
 
 
 # A run takes the first row that applies to it.
@@ -212,12 +202,12 @@ def _sufficient_operations(config: StaticConfig) -> int:
     return _PER_CALL + _PER_ENTRY * d * m + products + _PER_NORMAL * (n + d) * k
 
 
-def _folded_operations(folded: Folded | FoldedEigenspaces) -> int:
+def _folded_operations(folded: Folded) -> int:
     if isinstance(folded, FoldedEigenspaces):
         return _sufficient_operations(replace(folded.config, d=folded.rows)) + folded.folding_products
+    assert isinstance(folded, FoldedBulk)
     m, n = folded.config.m, folded.config.batch
-    rows, k = folded.size.rows, folded.components
-    kept = folded.matrices * m
+    rows, k, kept = folded.size.rows, folded.components, folded.kept
     products = 3 * n * k * k + 4 * rows * (kept * kept + k * m)
     calls = 0 if folded.is_small else _PER_CALL
     return calls + _PER_ENTRY * rows * m + products + _PER_NORMAL * folded.normals

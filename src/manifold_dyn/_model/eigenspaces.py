@@ -17,12 +17,9 @@ from .parameters import Spread
 Eigenvalues = tuple[Column, Column]  # values, multiplicities
 
 
-def beside_a_spike(rank: int) -> Eigenvalues:
-    """Return eigenvalues that stand in for the spiked covariance in `classes_of`.
-
-    Since d and λ are traced, the bulk has one direction here, and the top eigenvalue is arbitrary.
-    """
-    return np.array([2.0, 1.0]), np.array([1.0, rank + 1])
+def spiked(d: int, lam: float) -> Eigenvalues:
+    """Return the eigenvalues of Q = I + λvvᵀ. The spike stays an eigenspace of its own at λ = 0."""
+    return np.array([1.0 + lam, 1.0]), np.array([1.0, d - 1.0])
 
 
 class TeacherSpec(NamedTuple):

@@ -102,6 +102,10 @@ class StaticConfig:
         """Return the number of classes, if a reduction holds one singular value for each in a vector, and else 0."""
         return self.classes or self.strengths
 
+    def classes_after(self, head: int) -> int:
+        """Count the classes after the first `head`. Where no array lists them, the bulk is the only one."""
+        return self.roots - head if self.roots else 1
+
 
 class Spectrum(NamedTuple):
     """The eigenvalues of Q and their multiplicities, with one entry for each class, in canonical order."""
@@ -115,7 +119,7 @@ class Teacher(NamedTuple):
 
     strengths: Float[Array, " classes"]  # κ; 0 for a class outside the teacher
     unit_strengths: Float[Array, " classes"]  # κ / ‖M*‖_F
-    counts: Float[Array, " classes"]  # under the spiked covariance the bulk's is 1, since d is traced
+    counts: Float[Array, " classes"]  # where d is traced, the bulk's is only that of the job's first cell
 
     def by_direction(self, rank: int) -> "Teacher":
         """Return this teacher with one entry for each direction w_j."""

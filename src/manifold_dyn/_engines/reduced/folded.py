@@ -5,11 +5,13 @@ residuals depend only on a sample's components along W's rows. Given those, the 
 Gaussians, and up to a rotation that nothing observes, all rows outside the span are a few: a Bartlett factor times the
 root of their covariance. After the update, a rotation folds these fresh rows back into the span.
 
-`FoldedEigenspaces` does so for any spectrum, and `Folded` for the one bulk of the spike, where a simpler draw needs no
-QR decomposition. Both extend `Compressed` of `reductions.py`, and sample as `minibatch.py` describes.
+`Folded` extends `Compressed` of `reductions.py` by these rows, and samples as `minibatch.py` describes. It has two
+draws. That of `FoldedEigenspaces` serves any spectrum. That of `FoldedBulk` is for the one bulk of the spike, whose
+size is traced, and needs no QR decomposition.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -23,7 +25,7 @@ from ..._integrate.program import Cost, matrix_seconds
 from ..._model.objective import mean_loss_and_gradient, residuals
 from ..._model.parameters import RunParams, ScalarLike, SharedInputs, StaticConfig
 from ..._model.start import Layout
-from .minibatch import Components, Sampled, draw_components, gram_factor, loss_and_gradient
+from .minibatch import Components, Draw, Sampled, draw_components, gram_factor, loss_and_gradient
 from .reductions import Compressed, geometry_of
 from .system import DenseBlock, Folds, System, Weights
 
@@ -38,8 +40,52 @@ _CANDIDATES = 8  # for `chi`. Each fails with a chance below 2.8%, less at more 
 CHI_NORMALS = _CANDIDATES + 4  # that `chi` needs for one variable
 
 
-class FoldedDraw(NamedTuple):
-    """The standard normals behind one minibatch. W fills the first `seen` rows of the block."""
+@dataclass(frozen=True)
+class Folded(Compressed, Sampled[Draw]):
+    """One dense block with `depth` rows for each class that is folded: m for each matrix, then the fresh ones."""
+
+    matrices: int  # counts W and the matrices in the rule's memory
+
+    @classmethod
+    @abstractmethod
+    def of(cls, config: StaticConfig, matrices: int, layout: Layout) -> Self:
+        """Return the reduction for a run with this layout."""
+
+    @classmethod
+    @abstractmethod
+    def least_count(cls, config: StaticConfig, matrices: int) -> int:
+        """Return the number of directions that a class needs in order to be folded."""
+
+    @staticmethod
+    @abstractmethod
+    def _components(config: StaticConfig) -> int:
+        """Return how many components of each input are drawn."""
+
+    @classmethod
+    def _depth(cls, config: StaticConfig, matrices: int) -> int:
+        return matrices * config.m + min(config.batch, cls._components(config))
+
+    @property
+    def components(self) -> int:
+        return self._components(self.config)
+
+    @property
+    def depth(self) -> int:
+        return self._depth(self.config, self.matrices)
+
+    @property
+    def kept(self) -> int:
+        """Return the number of rows of a class that are left after folding."""
+        return self.matrices * self.config.m
+
+    @property
+    def fresh(self) -> int:
+        """Return the number of rows that one gradient adds outside the span, in each class."""
+        return self.depth - self.kept
+
+
+class BulkDraw(NamedTuple):
+    """The standard normals behind one minibatch of `FoldedBulk`. W fills the first `seen` rows of the block."""
 
     components: Float[Array, "seen n"]  # of each input, along the rows that W fills
     label_noise: Float[Array, " n"]
@@ -48,24 +94,20 @@ class FoldedDraw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Folded(Compressed, Sampled[FoldedDraw]):
-    """One dense block whose rows are the teacher's and the spike's, then m for each matrix, then the fresh ones."""
-
-    matrices: int  # counts W and the matrices in the rule's memory
+class FoldedBulk(Folded[BulkDraw]):
+    """Folded rows whose number is the same at every d, even where the bulk has too few directions to fill them."""
 
     @classmethod
-    def of(cls, config: StaticConfig, matrices: int) -> Self:
-        head, m = config.head, config.m
-        return cls(config, head + matrices * m + min(config.batch, head + m), matrices)
+    def of(cls, config: StaticConfig, matrices: int, layout: Layout) -> Self:
+        return cls(config, config.head + cls._depth(config, matrices), matrices)
 
-    @property
-    def components(self) -> int:
-        return self.config.head + self.config.m
+    @classmethod
+    def least_count(cls, config: StaticConfig, matrices: int) -> int:
+        return max(matrices * config.m, config.m + 1)
 
-    @property
-    def kept_rows(self) -> int:
-        """Return the number of rows that are left after folding."""
-        return self.config.head + self.matrices * self.config.m
+    @staticmethod
+    def _components(config: StaticConfig) -> int:
+        return config.head + config.m
 
     def adjusted(self, cost: Cost) -> Cost:
         if not self.is_small:
@@ -77,7 +119,7 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         (w,) = super().start(params, shared, system)
         return (jnp.pad(w, ((0, self.size.rows - len(w)), (0, 0))),)
 
-    def draw(self, key: PRNGKeyArray) -> FoldedDraw:
+    def draw(self, key: PRNGKeyArray) -> BulkDraw:
         # Philox takes half the time of JAX's usual generator, and drawing is most of a step.
         key = jax.random.wrap_key_data(jax.random.key_data(key), impl="philox4x32")
         # The draw is in a loop, or XLA would compute each normal again for every product that it enters.
@@ -88,9 +130,9 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         for shape in self._shapes:
             own, normals = jnp.split(normals, [math.prod(shape)])
             parts.append(own.reshape(shape))
-        return FoldedDraw(*parts)
+        return BulkDraw(*parts)
 
-    def sampled(self, params: RunParams, system: System, state: State, drawn: FoldedDraw) -> State:
+    def sampled(self, params: RunParams, system: System, state: State, drawn: BulkDraw) -> State:
         state = _folded(state, slice(self.config.head, None), by_rotations=self.is_small)
         (w,) = state.weights
         geometry = geometry_of(system)
@@ -106,14 +148,9 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         return state._replace(sample=Sample(*mean_loss_and_gradient(geometry, w, residual, whitened)))
 
     @property
-    def _fresh(self) -> int:
-        """Return the number of rows that one gradient adds outside the span."""
-        return min(self.config.batch, self.components)
-
-    @property
     def _shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Return the shapes of the fields of a `FoldedDraw`."""
-        n, seen, fresh = self.config.batch, self.components, self._fresh
+        """Return the shapes of the fields of a `BulkDraw`."""
+        n, seen, fresh = self.config.batch, self.components, self.fresh
         return (seen, n), (n,), (self.size.rows - seen, fresh), (CHI_NORMALS, fresh)
 
     @property
@@ -126,14 +163,14 @@ class Folded(Compressed, Sampled[FoldedDraw]):
         """Return whether a step is so small that fused arithmetic beats calls of BLAS and LAPACK."""
         return self.normals <= _FEW_NORMALS and self.size.numbers <= _FEW_NUMBERS
 
-    def _mixing(self, params: RunParams, drawn: FoldedDraw) -> Float[Array, "rows-seen fresh"]:
+    def _mixing(self, params: RunParams, drawn: BulkDraw) -> Float[Array, "rows-seen fresh"]:
         """Return the matrix that turns a root of the noise's covariance into the gradient's rows outside W's.
 
         It has normals for the rows that only the memory fills, and below them a Bartlett factor for all rows outside
         the span.
         """
-        spanned, normals = jnp.split(drawn.elsewhere, [len(drawn.elsewhere) - self._fresh])
-        outside = params.bulk_size - self.matrices * self.config.m
+        spanned, normals = jnp.split(drawn.elsewhere, [len(drawn.elsewhere) - self.fresh])
+        outside = params.bulk_size - self.kept
         return jnp.vstack([spanned, _bartlett_factor(outside, normals, drawn.lengths)])
 
 
@@ -145,32 +182,28 @@ class EigenspacesDraw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FoldedEigenspaces(Compressed, Sampled[EigenspacesDraw]):
-    """One dense block with `depth` rows for each class that has more directions: m for each matrix, then fresh ones.
+class FoldedEigenspaces(Folded[EigenspacesDraw]):
+    """Folded rows in each class of over `depth` directions. The head and each smaller class keep all their rows."""
 
-    The head, and each smaller class, has a row for every direction.
-    """
-
-    matrices: int  # counts W and the matrices in the rule's memory
     folds: int  # the classes that are folded
 
     @classmethod
     def of(cls, config: StaticConfig, matrices: int, layout: Layout) -> Self:
-        depth = cls(config, 0, matrices, 0).depth
+        depth = cls._depth(config, matrices)
         return cls(config, layout.rows(depth), matrices, int((layout.counts > depth).sum()))
 
-    @property
-    def components(self) -> int:
-        return self.config.m + self.config.rank
+    @classmethod
+    def least_count(cls, config: StaticConfig, matrices: int) -> int:
+        return cls._depth(config, matrices) + 1
 
-    @property
-    def depth(self) -> int:
-        return self.matrices * self.config.m + self._fresh
+    @staticmethod
+    def _components(config: StaticConfig) -> int:
+        return config.m + config.rank
 
     @property
     def folding_products(self) -> int:
         """Count the multiplications that fold all classes once."""
-        return 4 * self.folds * self.depth * (self.matrices * self.config.m) ** 2
+        return 4 * self.folds * self.depth * self.kept**2
 
     def adjusted(self, cost: Cost) -> Cost:
         seconds = cost.seconds + matrix_seconds(self.folding_products, self.size.numbers)
@@ -186,14 +219,14 @@ class FoldedEigenspaces(Compressed, Sampled[EigenspacesDraw]):
 
     def draw(self, key: PRNGKeyArray) -> EigenspacesDraw:
         first, second = jax.random.split(key)
-        lengths = jax.random.normal(second, (self.folds, CHI_NORMALS, self._fresh))
+        lengths = jax.random.normal(second, (self.folds, CHI_NORMALS, self.fresh))
         return EigenspacesDraw(draw_components(first, replace(self.config, d=self.rows)), lengths)
 
     def sampled(self, params: RunParams, system: System, state: State, drawn: EigenspacesDraw) -> State:
         (block,) = system.parts
         assert isinstance(block, DenseBlock) and block.folds is not None
         rows, counts = block.folds
-        kept = self.depth - self._fresh
+        kept = self.kept
         state = _folded(state, rows, by_rotations=kept <= _UNROLLED_COLUMNS)
         # The fresh rows of a class stand for all its directions outside the span.
         outside, fresh = drawn.components.outside, rows[:, kept:]
@@ -201,11 +234,6 @@ class FoldedEigenspaces(Compressed, Sampled[EigenspacesDraw]):
         components = drawn.components._replace(outside=outside)
         sample = Sample(*loss_and_gradient(block.geometry, state.weights[0], components, params.noise))
         return state._replace(sample=sample)
-
-    @property
-    def _fresh(self) -> int:
-        """Return the number of rows that one gradient adds outside the span, in each class."""
-        return min(self.config.batch, self.components)
 
 
 def _bartlett_factor(

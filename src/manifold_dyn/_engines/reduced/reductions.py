@@ -170,7 +170,7 @@ class Planar(Reduction):
 
     @property
     def size(self) -> Size:
-        return Size(self.config.roots - 2 if self.config.roots else 1, has_plane=True)
+        return Size(self.config.classes_after(2), has_plane=True)
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
         plane = self._plane(params, shared)
@@ -227,7 +227,7 @@ class TeacherBlock(Reduction):
     @property
     def size(self) -> Size:
         head = self.config.spread or 2
-        return Size(self.config.classes - head if self.config.classes else 1, rows=head, columns=head)
+        return Size(self.config.classes_after(head), rows=head, columns=head)
 
     def system(self, params: RunParams, shared: SharedInputs) -> System:
         head = self.size.rows
