@@ -25,6 +25,7 @@ def pytest_configure(config):
     gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that live long
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # no client may look for a cloud's metadata address
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"  # the workers fill the cores already
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -142,6 +143,25 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="module")
+def s3_server():
+    from s3_server import S3Server
+
+    with S3Server() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """A new bucket on a server on loopback, to which the environment sends every client, with dummy credentials."""
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    for name, value in s3_server.environment.items():
+        monkeypatch.setenv(name, value)
+    yield s3_server.new_bucket()
+    s3_server.come_back()
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import argparse
 import os
 import platform
 
+import cluster
 import jax
 import matrices
 import roots
@@ -31,6 +32,7 @@ SECTIONS = {
     "start": whole_process.start,
     "store": whole_process.store,
     "growth": whole_process.growth,
+    "dask": cluster.dask,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -3,6 +3,7 @@
 Every layer imports this. The command line reports these errors in one line, and takes any other for a bug.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
@@ -25,6 +26,14 @@ class NoDevice(RuntimeError):
 
 class ForkedProcess(RuntimeError):
     """The process was forked from one in which JAX had started, and cannot use it."""
+
+
+class RemoteError(OSError):
+    """The server behind a URL has failed a request. This says nothing about the result that it holds."""
+
+
+class Unreachable(RemoteError, ConnectionError):
+    """The server behind a URL is away or busy, so the same request may succeed later."""
 
 
 # What papers and other libraries call our settings.
@@ -88,7 +97,18 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     return f"unknown {kind} {name!r}; {hint}: {', '.join(options)}"
 
 
-def cause_of(error: Exception) -> str:
-    """Describe in one line an error that a user's code or a library has raised."""
-    first_line = str(error).strip().partition("\n")[0]
+def cause_of(error: Exception, message: str | None = None) -> str:
+    """Describe in one line an error that a user's code or a library has raised, by its own message or another."""
+    first_line = (str(error) if message is None else message).strip().partition("\n")[0]
     return f"{type(error).__name__}: {first_line[:300]}"
+
+
+def exists_already(output: object) -> BadValue:
+    """Return the error for an output that would replace something without permission."""
+    return BadValue(f"{output} exists already; choose another name, or pass --overwrite (overwrite=True)")
+
+
+def without_credentials(text: str) -> str:
+    """Hide the user, the password and the query of every URL in a text. Azure's container@account is no secret."""
+    text = re.sub(r"://([^\s/]*:(?!\d+/)\S*|(?<!abfs://)(?<!abfss://)(?<!az://)[^\s/]*)@", "://***@", text)
+    return re.sub(r"(://[^\s?]*\?)[^\s'\"]+", r"\1***", text)

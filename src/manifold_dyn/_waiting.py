@@ -10,14 +10,14 @@ from typing import TypeVar
 
 _Result = TypeVar("_Result")
 
-_SLICE_SECONDS = 0.1
+SLICE_SECONDS = 0.1
 
 
 def wait_for(future: Future[_Result], seconds: float = math.inf) -> bool:
     """Wait for a future for at most so long, and return whether it is done."""
     deadline = time.monotonic() + seconds
     while not future.done() and (left := deadline - time.monotonic()) > 0:
-        wait([future], min(left, _SLICE_SECONDS))
+        wait([future], min(left, SLICE_SECONDS))
     return future.done()
 
 

@@ -2,16 +2,16 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from .._compat import results as earlier_releases
-from .._errors import BadType, BadValue
+from .._errors import BadType, BadValue, RemoteError
 from .._files.formats import EAGER_BYTES, check_result_destination, open_result, store_id, write_result
 from .._files.packing import unpacked
-from .._files.paths import as_path, result_path
+from .._files.paths import result_path
+from .._files.urls import Location, patiently
 from .._results.metadata import dims_of_cells, joined_along, spec_of
 from .._status import Status, count_status, last_record
 
@@ -25,13 +25,13 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, ove
 
     Args:
         result: a result, or what you have made of one, such as one of its arrays or a stacked grid.
-        path: where to write. The ending picks the format: .zarr, .nc or .csv. A CSV table gets a companion
-            NAME.csv.json with its settings, which `load` needs.
+        path: a path or a URL, such as "s3://bucket/grid.zarr". The ending picks the format: .zarr, .nc or .csv. A
+            CSV table gets a companion NAME.csv.json with its settings, which `load` needs.
         overwrite: replace what is at `path`.
 
     Raises:
         ValueError: if `path` is taken, or the format cannot hold the result.
-        OSError: if the write fails. What was at `path` is then still there.
+        OSError: if the write fails. What was at `path`, or else the new result, is then whole.
 
     Example:
         >>> md.save(md.sweep("gd", d=300, lam=[1, 10], eta=1e-3, steps=100), "grid.nc")
@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset | Any:
     """Open a stored result, of this release or of any earlier one.
 
     Args:
-        path: a path ending in .zarr, .nc or .csv.
+        path: a path or a URL ending in .zarr, .nc or .csv.
 
     Returns:
         The Dataset, or the DataArray if one was saved. One of over 256 MB stays on disk, and is read as it is indexed.
@@ -61,7 +61,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset | Any:
         >>> md.load("grid.csv").equals(grid)
         True
     """
-    path = result_path("path", path)
+    return _load(result_path("path", path))
+
+
+def _load(path: Location) -> xr.Dataset | xr.DataArray:
     result = open_result(path)
     if store_id(path):
         from .._results.store import Store
@@ -73,7 +76,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset | Any:
         return unpacked(result)
     try:
         with result:
-            return unpacked(result.load())
+            return unpacked(patiently(path, result.load))
+    except RemoteError:
+        raise
     except (OSError, ValueError, RuntimeError) as error:
         raise _damaged(path, str(error)) from None
 
@@ -86,11 +91,11 @@ def as_result(name: str, given: object) -> xr.Dataset:
         return given
     if not isinstance(given, str | os.PathLike):
         raise BadType(f"{name} must be a Dataset from manifold-dyn, or its path, not {type(given).__name__}")
-    found = load(as_path(name, given))
+    found = _load(result_path(name, given))
     return found.to_dataset(name=found.name or "values") if isinstance(found, xr.DataArray) else found
 
 
-def _damaged(path: Path, cause: str) -> BadValue:
+def _damaged(path: Location, cause: str) -> BadValue:
     return BadValue(f"{path} is damaged: {cause}. If a sweep wrote it, the same sweep again repairs it")
 
 
@@ -98,7 +103,7 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
     """Count the cells of a stored result by their status. This reads every chunk of a store, to check it.
 
     Args:
-        path: a stored run or sweep.
+        path: the path or the URL of a stored run or sweep.
 
     Returns:
         How many cells are "finished", "diverged", "failed", "pending" and "damaged".
@@ -108,15 +113,15 @@ def status(path: str | os.PathLike[str]) -> dict[str, int]:
         >>> md.status("a.zarr")
         {'finished': 1, 'diverged': 0, 'failed': 0, 'pending': 1, 'damaged': 0}
     """
-    path = result_path("path", path)
-    result = open_result(path)
+    found = result_path("path", path)
+    result = open_result(found)
     counts = dict.fromkeys([*(code.name.lower() for code in Status), "damaged"], 0)
-    if store_id(path):
+    if store_id(found):
         from .._results.store import Store
 
-        return counts | Store(path).census()
+        return counts | Store(found).census()
     if "status" not in result:
-        raise BadValue(f"{path} holds no runs, so it has no status")
+        raise BadValue(f"{found} holds no runs, so it has no status")
     with result:
         last = last_record(result["status"])
         return counts | count_status(last.fillna(int(Status.PENDING)).values)

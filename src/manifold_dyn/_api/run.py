@@ -17,7 +17,7 @@ from .._execution.limits import require_memory
 from .._execution.plan import Plan
 from .._execution.resource_limits import host_memory
 from .._fields import fields_of
-from .._files.paths import as_path, result_path
+from .._files.paths import as_location, output_path
 from .._model import start
 from .._process import require_xla
 from .._results.checkpoints import UNFINISHED, read_state
@@ -53,8 +53,8 @@ def simulate(
         keep_state: add the variable `state`, for `after` and `md.weights`. By default it is kept only with `after`.
         after: a run that kept its state, or its path, to go on with for `steps` more or to later `times`. All other
             settings are taken from there, but an optimizer or a schedule of your own must be passed again.
-        output: a path ending in .zarr, .nc or .csv. Into Zarr a long run is checkpointed, and the same call again goes
-            on from there.
+        output: a path or a URL ending in .zarr, .nc or .csv. Into Zarr a long run is checkpointed, and the same call
+            again goes on from there.
         overwrite: replace what is at `output`, and start afresh.
         progress: show a bar on standard error once the run proves long.
         stages: has no effect, since a run always has its stage times. It lets you pass `md.settings_of` of one cell of
@@ -84,8 +84,8 @@ def simulate(
     else:
         plan, since = Plan(parse_sweep(algorithm, given, stages=True, every=every, grid=False)), None
     keep_state = after is not None if keep_state is None else read_flag("keep_state", keep_state)
-    path = None if output is None else result_path("output", output)
-    if path and isinstance(after, str | os.PathLike) and path.resolve() == as_path("after", after).resolve():
+    path = None if output is None else output_path(output)
+    if path and isinstance(after, str | os.PathLike) and path.resolve() == as_location("after", after).resolve():
         raise BadValue(f"after and output are both {path}; what follows the saved run needs a name of its own")
     run = compute_run(plan, since, keep_state, path, read_flag("overwrite", overwrite), progress)
     warn_of_failures(int(run.status[-1] == int(Status.FAILED)), 1)

@@ -3,8 +3,8 @@
 import math
 import os
 import time
+from concurrent.futures import Executor
 from itertools import chain, islice
-from pathlib import Path
 from typing import NamedTuple, Unpack
 
 import jax
@@ -12,15 +12,17 @@ import numpy as np
 import xarray as xr
 
 from .._compat import results as earlier_releases
+from .._config.experiment import SweepSpec
 from .._config.keywords import Algorithms, Keywords, Numbers, documents_settings
 from .._config.parse import parse_sweep, split_argument
-from .._errors import BadValue
+from .._errors import BadType, BadValue
 from .._execution.launchers import Rank, choose_gpus, given_rank, launched_task, pod_workers, take_gpus
 from .._execution.plan import Plan
 from .._execution.rendezvous import meet, share_stores_as
 from .._execution.workload import check_chunks, chunk_shape, count_chunks, read_chunk_cells, trial_of
 from .._files.formats import EAGER_BYTES, open_result, write_computed
-from .._files.paths import as_path, is_store, result_path
+from .._files.paths import as_location, is_store, output_path
+from .._files.urls import Location
 from .._results.backends import backends_of
 from .._results.labelling import count_failures, label, warn_of_failures
 from .._results.resume import check_output, fill_store, is_resumed
@@ -40,6 +42,7 @@ def sweep(
     reuse: Result | None = None,
     shard: tuple[int, int] | None = None,
     chunk_cells: int | None = None,
+    executor: Executor | None = None,
     progress: bool = True,
     **settings: Unpack[Keywords[Numbers]],
 ) -> xr.Dataset:
@@ -50,12 +53,15 @@ def sweep(
             them, or a dict from labels to them, becomes the dimension `algorithm`.
         stages: add the stage times `t1a`, `t1`, `t2a` and `t2`.
         every: keep each cell's history at every n-th step, over a dimension `step`.
-        output: a path ending in .zarr, .nc or .csv. A Zarr store is written chunk by chunk, and the same call again
-            computes only what it lacks. A result of over 256 MB stays there, and is read as it is indexed.
+        output: a path or a URL, such as "s3://bucket/grid.zarr", ending in .zarr, .nc or .csv. A Zarr store is written
+            chunk by chunk, and the same call again computes only what it lacks. A result of over 256 MB stays there,
+            and is read as it is indexed.
         overwrite: replace what is at `output`, and start afresh.
         reuse: an earlier sweep, or its path. The cells that it shares with this one are not computed again.
         shard: (index, count), counted from 0, to compute only this share of a Zarr store.
-        chunk_cells: the most cells in a chunk of a new store.
+        chunk_cells: the most cells in a chunk of a new store, or in a task of the executor.
+        executor: a `concurrent.futures.Executor`, such as Dask's `client.get_executor()` or a pool of spawned
+            processes. Its workers compute the chunks on their own devices, and this process collects and stores them.
         progress: show a bar on standard error once the sweep proves long.
         **settings: the problem and how to compute it, as listed below. Each number, `engine`, `schedule` and each
             option of an algorithm may be a sequence, which becomes a dimension of that name. A sequence of `times`
@@ -76,10 +82,12 @@ def sweep(
         {'algorithm': 2, 'lam': 3, 'eta': 2}
     """
     given, reuse = split_argument(algorithm, settings, "reuse", reuse)
-    plan = Plan(parse_sweep(algorithm, given, stages=stages, every=every, grid=True))
+    given, executor = split_argument(algorithm, given, "executor", executor)
+    spec = parse_sweep(algorithm, given, stages=stages, every=every, grid=True)
     overwrite, shard = read_flag("overwrite", overwrite), _read_shard(shard)
     chunk_cells = read_chunk_cells(chunk_cells)
-    path = None if output is None else result_path("output", output)
+    path = None if output is None else output_path(output)
+    plan = Plan(spec) if executor is None else _remote_plan(spec, executor, chunk_cells)
     plan, reused = _with_earlier_results(plan, reuse, path, overwrite)
     if path is not None and is_store(path):
         result, failed = fill_store(plan, path, chunk_shape(plan, chunk_cells), overwrite, shard, progress, reused)
@@ -98,15 +106,24 @@ def sweep(
     return result
 
 
+def _remote_plan(spec: SweepSpec, executor: Executor, chunk_cells: int | None) -> Plan:
+    from .._execution.remote import RemotePlan
+
+    if not isinstance(executor, Executor):
+        hint = "; pass client.get_executor()" if hasattr(executor, "get_executor") else ""
+        raise BadType(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}{hint}")
+    return RemotePlan(spec, executor, chunk_cells)
+
+
 def _with_earlier_results(
-    plan: Plan, reuse: Result | None, output: Path | None, overwrite: bool
+    plan: Plan, reuse: Result | None, output: Location | None, overwrite: bool
 ) -> tuple[Plan, Reuse | None]:
     """Return the plan that goes with what was computed before, and the cells to take from `reuse`."""
     earlier = None if reuse is None else as_result("reuse", reuse)
     source = reuse
     if isinstance(reuse, xr.Dataset):  # a large one is read from its file as the sweep goes
         source = reuse.encoding.get("source") if reuse.nbytes > EAGER_BYTES else None
-    if source and output is not None and as_path("reuse", source).resolve() == output.resolve():
+    if source and output is not None and as_location("reuse", source).resolve() == output.resolve():
         raise BadValue(f"reuse and output are both {source}; the wider grid needs a name of its own")
     store = output if is_resumed(output, overwrite) else None
     plan = earlier_releases.plan_as_begun(plan, lambda: open_result(store) if store else earlier)
@@ -192,7 +209,7 @@ def estimate(
     """
     given, reuse = split_argument(algorithm, settings, "reuse", reuse)
     plan = Plan(parse_sweep(algorithm, given, stages=stages, every=every, grid=True))
-    path, overwrite = None if output is None else result_path("output", output), read_flag("overwrite", overwrite)
+    path, overwrite = None if output is None else output_path(output), read_flag("overwrite", overwrite)
     plan, reused = _with_earlier_results(plan, reuse, path, overwrite)
     if path is not None:
         check_output(plan, path, overwrite)

@@ -48,6 +48,7 @@ class Machine(NamedTuple):
     workers: int  # threads that launch batches
     memory: int  # bytes free on each device
     is_picked: bool = False  # by the user
+    device_kind: str = ""  # of a worker's devices, if the local ones only stand in for them
 
     @property
     def cores(self) -> int:
@@ -67,7 +68,7 @@ class Machine(NamedTuple):
         return max(cost.latency, cost.seconds * max(1, cells / self.cores) / speed)
 
     def describe(self) -> str:
-        return f"{len(self.devices)} x {self.devices[0].device_kind}"
+        return f"{len(self.devices)} x {self.device_kind or self.devices[0].device_kind}"
 
 
 def tile_bytes(cost: Cost, lanes: Lanes, dtype: str) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import click
 
-from .._errors import BadInput, NoDevice, did_you_mean
+from .._errors import BadInput, NoDevice, did_you_mean, without_credentials
 from .._version import __version__
 from . import process, subcommands
 
@@ -56,7 +56,7 @@ def execute(arguments: Sequence[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    click.echo(f"error: {message}", err=True)
+    click.echo(f"error: {without_credentials(message)}", err=True)
     return status
 
 

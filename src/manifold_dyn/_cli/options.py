@@ -18,6 +18,7 @@ from .._config.settings import CHUNK_CELLS, GROUPS_WITH_FREE_NAMES
 from .._errors import BadValue, unknown
 from .._fields import ChoiceField, CompoundField, Field, FlagField, NumberField, OptionField, fields_of
 from .._files.paths import as_path, read_text
+from .._files.urls import scheme_of
 from ..algorithms._flow import Flow
 from ..algorithms._named import BUILT_IN
 
@@ -27,10 +28,11 @@ Decorator = Callable[[Command], Command]
 # These flags are arguments of a command, but no settings of the experiment.
 _COMMAND_FIELDS: dict[str, Field] = {
     "chunk_cells": CHUNK_CELLS,
+    "dask": CompoundField("Compute on the workers of this Dask scheduler, such as tcp://10.0.0.1:8786.", "ADDRESS"),
     "device": CompoundField(
         "Where to compute. [default: the accelerators, but the CPU for little work]", "cpu|gpu|tpu"
     ),
-    "output": CompoundField("Save the result; the ending picks .zarr, .nc or .csv.", "FILE"),
+    "output": CompoundField("Save the result to a path or a URL; the ending picks .zarr, .nc or .csv.", "FILE"),
     "plot": CompoundField("Draw the result; the ending picks .png, .pdf, .svg, .eps or .jpg.", "FILE"),
     "reuse": CompoundField("Take the cells that this earlier sweep has computed already.", "RESULT"),
     "keep_state": FlagField("Keep the final state in the result, for --after and the weights command."),
@@ -130,6 +132,8 @@ def read_settings(arguments: Iterable[str], flag_values: Mapping[str, Any]) -> d
         settings["algorithm"] = algorithms if len(algorithms) > 1 else algorithms[0]
     if "algorithm" not in settings and "after" not in settings:
         raise BadValue(f"name an algorithm: {_RECURSIONS}, or the flow {_FLOWS}")
+    if "device" in settings and "dask" in settings:
+        raise BadValue("--device cannot go with --dask, whose workers each compute on their own devices")
     if "device" in settings:
         _use_device(settings.pop("device"))
     settings["progress"] = not settings.pop("quiet")
@@ -279,7 +283,7 @@ def _read_config(file: str, keys: Collection[str]) -> dict[str, object]:
         if key in settings:
             raise BadValue(f"{path} sets {key} twice")
         if (key in _PATH_KEYS or _is_start_file(key, value)) and isinstance(value, str):
-            value = str(path.parent / as_path(key, value))
+            value = value if scheme_of(value) else str(path.parent / as_path(key, value))
         settings[key] = value
     return settings
 

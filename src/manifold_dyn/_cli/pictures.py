@@ -1,7 +1,6 @@
 """Chooses the function of `plot` that suits a result, and saves its figure, for `--plot` and the `plot` command."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._config.keywords import TEXT_AXES, all_fields
@@ -9,6 +8,7 @@ from .._errors import BadValue
 from .._fields import CompoundField
 from .._files.atomic import staged
 from .._files.paths import check_destination
+from .._files.urls import Location
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,12 +20,12 @@ _PREDICTIONS = ("departure", "departure_pair", "departure_q1", "departure_q2")
 _SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
-def check_picture(target: str, overwrite: bool) -> Path:
+def check_picture(target: str, overwrite: bool) -> Location:
     """Return the path of a picture, and refuse one that could not be written."""
     return check_destination(target, _SUFFIXES, overwrite)
 
 
-def write_picture(figure: "Figure", path: Path, overwrite: bool) -> None:
+def write_picture(figure: "Figure", path: Location, overwrite: bool) -> None:
     """Save a figure atomically, in the format that the suffix names."""
     with staged(path, overwrite) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=200)

@@ -22,7 +22,7 @@ from typing import Any
 
 import click
 
-from .._errors import BadValue
+from .._errors import BadValue, without_credentials
 from .._execution.launchers import allocate_on_demand
 from .shell import command_line
 
@@ -64,7 +64,8 @@ def advice() -> str:
 def advise_resuming(what_is_kept: str) -> None:
     """From now on, advise a user whose command is stopped to run it again."""
     global _advice
-    command = command_line(["manifold-dyn", *(word for word in sys.argv[1:] if word != "--overwrite")])
+    words = (without_credentials(word) for word in sys.argv[1:] if word != "--overwrite")
+    command = command_line(["manifold-dyn", *words])
     _advice = f"{what_is_kept}. To go on, run:\n{command}"
 
 

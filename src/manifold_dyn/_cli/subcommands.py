@@ -6,7 +6,6 @@ a summary. JAX is imported only after the flags have been read. A command's docs
 
 import sys
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import click
@@ -17,8 +16,9 @@ from .._config.code_record import OBSERVERS, OPTIMIZERS, SCHEDULES
 from .._errors import BadValue
 from .._execution.launchers import given_rank
 from .._files.atomic import staged
-from .._files.paths import as_path, check_destination, is_store, is_zarr, result_path
-from . import pictures, process
+from .._files.paths import as_location, check_destination, is_store, is_zarr, output_path, result_path
+from .._files.urls import Location
+from . import cluster, pictures, process
 from .options import ALGORITHM_HELP, config_text, flags, read_settings, setting_flags
 from .shell import command_line
 
@@ -33,7 +33,7 @@ class _Outputs(NamedTuple):
     """The files that a command writes once it has its result."""
 
     result: str | None
-    picture: Path | None
+    picture: Location | None
     overwrite: bool
 
     @classmethod
@@ -70,7 +70,7 @@ def run(algorithms: tuple[str, ...], **flag_values: object) -> None:
     """
     settings = read_settings(algorithms, flag_values)
     store = None
-    if "output" in settings and is_store(as_path("output", settings["output"])):
+    if "output" in settings and is_store(as_location("output", settings["output"])):
         store = settings.pop("output")
         process.advise_resuming(f"The latest checkpoint, if there was one, is kept in {store}")
     outputs = _Outputs.pop_from(settings)
@@ -91,7 +91,7 @@ def run(algorithms: tuple[str, ...], **flag_values: object) -> None:
 @setting_flags
 @click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
 @click.option("--dry-run", is_flag=True, help="Print cells, engine, backend, memory and a timing; write nothing.")
-@flags("reuse", "chunk_cells")
+@flags("reuse", "chunk_cells", "dask")
 @click.option("--shard", metavar="I/N", help="Compute share I of N, counted from 0, of a .zarr output.")
 @click.option(
     "--num-processes", type=click.IntRange(1), metavar="N", help="That share a .zarr output. srun and mpirun say."
@@ -114,9 +114,10 @@ def sweep(
     ALGORITHM is as in run, and may instead be a TOML file of settings.
     """
     settings = read_settings(algorithms, flag_values)
+    scheduler = settings.pop("dask", None)
     share = None if shard is None else _parse_shard(shard)
     output = settings.pop("output", None)  # `md.sweep` writes it
-    path = None if output is None else result_path("output", output)
+    path = None if output is None else output_path(output)
     store = path if is_store(path) else None
     if given_rank(coordinator, num_processes, process_id) and (share is not None or store is None):
         raise BadValue("several hosts need an output ending in .zarr, which they share, and no --shard")
@@ -125,7 +126,7 @@ def sweep(
         pictures.check_drawable(pictures.axis_sizes(settings))
     # A picture from an earlier run must not block the command that resumes its store.
     keeps_old_picture = (
-        store and picture and is_zarr(store) and as_path("plot", picture).is_file() and not settings["overwrite"]
+        store and picture and is_zarr(store) and as_location("plot", picture).is_file() and not settings["overwrite"]
     )
     if keeps_old_picture:
         del settings["plot"]
@@ -136,6 +137,8 @@ def sweep(
         return
     if store:
         process.advise_resuming(f"Finished chunks are kept in {store}")
+    if scheduler is not None:
+        settings["executor"] = click.get_current_context().with_resource(cluster.dask_executor(str(scheduler)))
     process.cache_compilations()
     from . import summaries
 

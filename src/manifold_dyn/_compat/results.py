@@ -78,7 +78,7 @@ def plan_as_begun(plan: Plan, open_earlier: Callable[[], xr.Dataset | None]) -> 
     if earlier is None or "reduction" in RunSpec.from_attrs(earlier.attrs).settings:
         return plan
     with suppress(BadValue):  # only folded rows fit into memory
-        return Plan(replace(plan.sweep, first=first.with_values({"reduction": AUTO_WITHOUT_FOLDING})))
+        return plan.with_sweep(replace(plan.sweep, first=first.with_values({"reduction": AUTO_WITHOUT_FOLDING})))
     return plan
 
 

@@ -51,6 +51,7 @@ from .variables import DERIVED_NAMES, OUTPUTS, RESERVED_NAMES
 
 _WRONG_ENTRY_POINT = {
     "after": "after is for one run, from simulate",
+    "executor": "executor is for sweep",
     "keep_state": "keep_state is for one run, from simulate",
     "reuse": "reuse is for sweep",
 }

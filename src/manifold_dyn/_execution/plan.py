@@ -5,6 +5,7 @@ works out its static configuration and `routing.py` picks its engine. `Plan.comp
 """
 
 import math
+from collections.abc import Generator, Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -25,7 +26,7 @@ from .._integrate.dynamics import MOST_PLAIN_STEPS
 from .._model.parameters import RunParams, SharedInputs, StaticConfig
 from . import limits
 from .devices import Machine, local_machine
-from .grid import Grid, Group
+from .grid import Grid, Group, Region
 from .job import Arrays, Checkpointing, Job
 from .placement import faster_host
 from .resolve import ResolvedSpec, Spectra, resolve_spec, trace_user_schedules
@@ -55,6 +56,7 @@ class Plan:
         grid: the cells, which know their jobs.
         groups: the cells of each job.
         earlier_backends: those of the cells or the state that the sweep takes over from an earlier result.
+        processes: how many compute it, each on such a machine; 0 if that is not known.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class Plan:
         self.spectra = Spectra()
         self.dtype = sweep.first.numerics.dtype
         self.earlier_backends: set[str] = set()
+        self.processes = 1
         self._router = router
         self._probed = probed
         self._trace_cache = trace_user_schedules(sweep)
@@ -76,6 +79,10 @@ class Plan:
         if not machine and (host := faster_host(self.groups, self.machine)):
             self._plan_for(host)
         limits.check_precision(self.dtype, self.machine, sweep)
+
+    def with_sweep(self, sweep: SweepSpec) -> "Plan":
+        """Return the plan of another sweep, to be computed by the same processes."""
+        return Plan(sweep)
 
     def _plan_for(self, machine: Machine) -> None:
         self.machine = machine
@@ -159,6 +166,13 @@ class Plan:
 
     def runner(self, bar: tqdm, prefill: Prefill | None = None) -> Runner:
         return Runner(self.grid, self.variables, self.machine, bar, prefill)
+
+    def stream(
+        self, chunks: Iterable[Region], bar: tqdm, prefill: Prefill | None = None
+    ) -> Generator[tuple[Region, Arrays], None, None]:
+        """Yield each chunk with its values, in any order. Closing the generator drops all work not yet done."""
+        with self.runner(bar, prefill) as runner:
+            yield from runner.stream(chunks)
 
     def compute(
         self, progress: bool, prefill: Prefill | None = None, checkpointing: Checkpointing | None = None

@@ -4,7 +4,8 @@ The new one is written as a draft, in a hidden folder beside its destination. A 
 and a folder swaps names with the old one. Where the file system cannot swap, as NFS and Windows cannot, the old folder
 is first moved beside the draft. A process that dies just then leaves both there, and `recover` finishes its work.
 
-Every result, checkpoint and picture is first written through `staged`. Light to import.
+Every result, checkpoint and picture is first written through `staged`, which leaves URLs to `buckets.py`.
+Light to import.
 """
 
 import ctypes
@@ -13,12 +14,14 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from .._errors import BadValue
+from .._errors import exists_already
+from . import buckets
 from .retries import retry
+from .urls import Location, Url
 
 _HIDDEN = ".manifold-dyn-"  # starts the name of the folder that holds a draft
 _REPLACED = "replaced"  # the name of the old folder while it waits beside the draft
@@ -31,14 +34,13 @@ def link_target(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def exists_already(path: Path) -> BadValue:
-    """Return the error for an output that would replace something without permission."""
-    return BadValue(f"{path} exists already; choose another name, or pass --overwrite (overwrite=True)")
+def staged(path: Location, overwrite: bool) -> AbstractContextManager[Path]:
+    """Return a context that yields the path of a draft, which takes the place of `path` if no error ends it."""
+    return buckets.staged(path, overwrite) if isinstance(path, Url) else _staged_beside(path, overwrite)
 
 
 @contextmanager
-def staged(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield the path of a draft, which takes the place of `path` if the block ends without an error."""
+def _staged_beside(path: Path, overwrite: bool) -> Iterator[Path]:
     target = link_target(path)
     hidden = Path(tempfile.mkdtemp(prefix=_HIDDEN, dir=target.parent))
     # `recover` finds a store's draft by the target's name. A file's draft needs the ending that tells its format.

@@ -26,6 +26,7 @@ from .._errors import BadValue
 from .atomic import link_target, staged
 from .packing import as_json
 from .paths import read_text
+from .urls import Location, Url
 
 _BY_DIGEST = "by_digest"  # the one key of a companion while its table is being replaced
 _TEXT_KINDS = "OUT"  # NumPy's kinds of dtype that hold text
@@ -89,7 +90,7 @@ def write_table(result: xr.Dataset, table: Path) -> None:
         for name, variable in result.variables.items()
     }
     description = {"attrs": result.attrs, "rows": sizes, "variables": variables}
-    companion(table).write_text(json.dumps(description, default=as_json), encoding="utf-8")
+    companion(table).write_bytes(json.dumps(description, default=as_json).encode())
 
 
 def _escape(text: str) -> str:
@@ -102,7 +103,7 @@ def _unescape(text: str) -> str:
 
 
 @contextmanager
-def staged_table(table: Path, overwrite: bool) -> Iterator[Path]:
+def staged_table(table: Location, overwrite: bool) -> Iterator[Path]:
     """Yield the path of a draft, which with its companion takes the place of `table` and its companion.
 
     Two files cannot change in one step. So the companion first gets the descriptions of both tables, the old and the
@@ -129,10 +130,10 @@ def staged_table(table: Path, overwrite: bool) -> Iterator[Path]:
 # The companion
 
 
-def companion(table: Path) -> Path:
+def companion(table: Location) -> Location:
     """Return the path of a table's companion. For a symbolic link, that is usually beside its target."""
     beside = _with_json_ending(table)
-    if not table.is_symlink():
+    if isinstance(table, Url) or not table.is_symlink():
         return beside
     beside_target = _with_json_ending(link_target(table))
     # git-annex and DVC link each of the two files by itself, to targets of unrelated names.
@@ -141,14 +142,14 @@ def companion(table: Path) -> Path:
     return beside_target
 
 
-def has_companion_without_table(table: Path) -> bool:
+def has_companion_without_table(table: Location) -> bool:
     """Return whether a write that was cut short has left a companion and no table."""
     with suppress(ValueError, TypeError):
         return not table.exists() and _BY_DIGEST in json.loads(read_text(companion(table)))
     return False
 
 
-def _read_description(table: Path) -> _Description:
+def _read_description(table: Location) -> _Description:
     """Read what the companion says of the table as it is now."""
     path = companion(table)
     if not path.exists():
@@ -162,16 +163,16 @@ def _read_description(table: Path) -> _Description:
     return content[_BY_DIGEST][digest]
 
 
-def _write_companion(table: Path, content: Mapping[str, object], overwrite: bool) -> None:
+def _write_companion(table: Location, content: Mapping[str, object], overwrite: bool) -> None:
     with staged(companion(table), overwrite) as draft:
         draft.write_text(json.dumps(content), encoding="utf-8")
 
 
-def _with_json_ending(table: Path) -> Path:
+def _with_json_ending(table: Location) -> Location:
     return table.with_name(table.name + ".json")
 
 
-def _digest(table: Path) -> str:
+def _digest(table: Location) -> str:
     with table.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -179,7 +180,7 @@ def _digest(table: Path) -> str:
 # Reading
 
 
-def read_table(path: Path) -> xr.Dataset:
+def read_table(path: Location) -> xr.Dataset:
     """Read a table and its companion. The message of an error goes on from "cannot read <path>: "."""
     description = _read_description(path)
     entries = description["variables"]
@@ -197,7 +198,9 @@ def _as_variable(entry: _VariableDescription) -> xr.Variable:
     return xr.Variable(entry["dims"], values.reshape(entry.get("shape", values.shape)))
 
 
-def _read_columns(path: Path, description: _Description, known: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+def _read_columns(
+    path: Location, description: _Description, known: Mapping[str, xr.Variable]
+) -> dict[str, xr.Variable]:
     """Read from the table every variable that is not among those `known` from its description."""
     sizes, entries = description["rows"], description["variables"]
     wanted = [name for name in entries if name not in known]

@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from .._errors import BadValue, cause_of
+from .._errors import BadValue, RemoteError, cause_of
 from .._status import BACKEND, FORMAT_VERSION, list_backends
 from .._waiting import result_of
 from .atomic import staged
@@ -30,6 +30,7 @@ from .lazy_netcdf import close_before_replacing, open_netcdf
 from .packing import packed, unpacked
 from .paths import check_destination, is_zarr
 from .retries import retry
+from .urls import Location, Url, patiently
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
@@ -41,7 +42,7 @@ _BACKEND_FILES = "status/backends"  # within an array, where Zarr takes no notic
 _MOST_KEPT_BYTES = 1 << 20  # HDF5 reads its own small records back, but never an array's values
 
 
-def check_result_destination(target: object, overwrite: bool) -> Path:
+def check_result_destination(target: object, overwrite: bool) -> Location:
     """Return the path for a new result, or refuse it if it or a table's companion cannot or may not be written."""
     path = check_destination(target, list(_WRITERS), overwrite)
     if path.suffix.lower() == ".csv":
@@ -49,7 +50,7 @@ def check_result_destination(target: object, overwrite: bool) -> Path:
     return path
 
 
-def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool, checked: bool = False) -> None:
+def write_result(result: xr.Dataset | xr.DataArray, path: Location, overwrite: bool, checked: bool = False) -> None:
     """Write a result atomically.
 
     With `checked`, read the draft back first, and refuse a result that the format would change. That is for results
@@ -72,7 +73,7 @@ def write_result(result: xr.Dataset | xr.DataArray, path: Path, overwrite: bool,
             close_before_replacing(path, result)
 
 
-def write_computed(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+def write_computed(result: xr.Dataset, path: Location, overwrite: bool) -> None:
     """Write a result that the caller has not yet received. If that fails, the error carries the result."""
     try:
         write_result(result, path, overwrite)
@@ -92,71 +93,98 @@ def _check_comes_back(result: xr.Dataset | xr.DataArray, path: Path) -> None:
             raise BadValue("it would come back changed")
 
 
-def store_id(path: Path) -> str | None:
+def store_attrs(path: Location) -> dict[str, Any]:
+    """Return the attributes that a store has now, or none if it is gone or unreadable."""
+    try:
+        return dict(json.loads(_metadata_of(path))["attributes"])
+    except (ValueError, KeyError):
+        return {}
+
+
+def _metadata_of(path: Location) -> bytes:
+    """Return the metadata of a store or an array, or no bytes if it has none. A server's failure is raised."""
+    try:
+        return retry((path / _METADATA).read_bytes)
+    except RemoteError:
+        raise
+    except OSError:
+        return b""
+
+
+def store_id(path: Location) -> str | None:
     """Return the ID of a store that a sweep fills chunk by chunk, or None for anything else.
 
     The ID tells such a store from a later one at the same path.
     """
-    try:
-        attrs = json.loads(retry((path / _METADATA).read_bytes))["attributes"]
-        has_checksums = b'"crc32c"' in (path / "status" / "zarr.json").read_bytes()
-    except (OSError, ValueError, KeyError):
-        return None
-    return attrs.get(STORE_ID) if has_checksums else None
+    return store_attrs(path).get(STORE_ID) if b'"crc32c"' in _metadata_of(path / "status") else None
 
 
-def add_store_backends(path: Path, names: Iterable[str]) -> None:
+def add_store_backends(path: Location, names: Iterable[str]) -> None:
     """Record that these backends write to a sweep's store.
 
     Each gets an empty file, since processes that share no lock cannot all edit one attribute.
     """
-    (path / _BACKEND_FILES).mkdir(exist_ok=True)
     for name in names:
-        with suppress(FileExistsError):
+        if isinstance(path, Url):
+            (path / _BACKEND_FILES / name).write_bytes(b"")
+            continue
+        (path / _BACKEND_FILES).mkdir(exist_ok=True)
+        with suppress(FileExistsError):  # it may be another user's, and so not ours to open
             (path / _BACKEND_FILES / name).touch(exist_ok=False)
 
 
-def store_backends(path: Path) -> set[str]:
+def store_backends(path: Location) -> set[str]:
     """Return the backends that have written to a sweep's store."""
     return {file.name for file in (path / _BACKEND_FILES).glob("[a-z]*")}  # and no hidden file
 
 
-def copy_backends_to_attrs(path: Path) -> None:
+def copy_backends_to_attrs(path: Location) -> None:
     """Give a sweep's store the attribute `backend`, for other programs. `open_result` does not depend on it."""
     listed = list_backends(store_backends(path))
-    # If the store is replaced meanwhile, the draft goes with it, so the rename cannot harm the new one.
-    draft = path / _BACKEND_FILES / f".{uuid.uuid4().hex}.partial"
     with suppress(OSError):  # as in a read-only store
         root = json.loads(retry((path / _METADATA).read_bytes))
         if not listed or root["attributes"].get(BACKEND) == listed:
             return
         root["attributes"][BACKEND] = listed
-        try:
-            with draft.open("x", encoding="utf-8") as file:
-                json.dump(root, file, indent=2)
-                file.flush()
-                os.fsync(file.fileno())
-            shutil.copymode(path / _METADATA, draft)
-            if store_id(path) == root["attributes"].get(STORE_ID):
-                retry(lambda: os.replace(draft, path / _METADATA))
-        finally:
-            draft.unlink(missing_ok=True)
+        content = json.dumps(root, indent=2).encode()
+        if isinstance(path, Url):
+            (path / _METADATA).write_bytes(content)
+        else:
+            _replace_metadata(path, content, root["attributes"].get(STORE_ID))
 
 
-def open_result(path: Path) -> xr.Dataset:
+def _replace_metadata(path: Path, content: bytes, own_id: str | None) -> None:
+    # If the store is replaced meanwhile, the draft goes with it, so the rename cannot harm the new one.
+    draft = path / _BACKEND_FILES / f".{uuid.uuid4().hex}.partial"
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        shutil.copymode(path / _METADATA, draft)
+        if store_id(path) == own_id:
+            retry(lambda: os.replace(draft, path / _METADATA))
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def open_result(path: Location) -> xr.Dataset:
     """Open a result, still packed, and check its format version. Zarr and netCDF are opened lazily."""
     if not path.exists():
-        raise BadValue(f"there is no result at {path}")
-    ending = path.suffix.lower()
-    if not (is_zarr(path) or (path.is_file() and ending in (".nc", ".csv"))):
+        bucket = path.missing_bucket() if isinstance(path, Url) else None
+        raise BadValue(f"there is no result at {path}" + (f": there is no bucket {bucket!r}" if bucket else ""))
+    ending, has_zarr = path.suffix.lower(), is_zarr(path)
+    if not (has_zarr or (path.is_file() and ending in (".nc", ".csv"))):
         raise BadValue(f"{path} is not a result: expected a Zarr store, or a file ending in .nc or .csv")
     try:
-        if path.is_dir():
-            result = open_zarr(path)
+        if has_zarr:
+            result = patiently(path, partial(open_zarr, path))
         elif ending == ".csv":
             result = read_table(path)
         else:
             result = open_netcdf(path)
+    except RemoteError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise BadValue(f"cannot read {path}: {error}") from None
     version = result.attrs.get("format_version")
@@ -170,21 +198,21 @@ def open_result(path: Path) -> xr.Dataset:
     return result
 
 
-def open_zarr(path: Path) -> xr.Dataset:
+def open_zarr(path: Location) -> xr.Dataset:
     """Open a store lazily."""
-    from .local_store import local_store
+    from .local_store import zarr_store
 
-    store: Any = local_store(path, writable=False)  # xarray takes a store, but its annotation does not say so
+    store: Any = zarr_store(path, writable=False)  # xarray takes a store, but its annotation does not say so
     result = xr.open_dataset(store, engine="zarr", consolidated=False, cache=False)
-    result.encoding["source"] = str(path.absolute())
+    result.encoding["source"] = str(path if isinstance(path, Url) else path.absolute())
     return result
 
 
 def write_zarr(result: xr.Dataset, path: Path, encoding: Mapping[Hashable, Mapping[str, object]] | None = None) -> None:
     """Write a new store."""
-    from .local_store import local_store
+    from .local_store import zarr_store
 
-    result.to_zarr(local_store(path, writable=True), zarr_format=3, consolidated=False, encoding=encoding)
+    result.to_zarr(zarr_store(path, writable=True), zarr_format=3, consolidated=False, encoding=encoding)
     consolidate(path)
 
 

@@ -16,6 +16,8 @@ import xarray as xr
 from xarray.backends import CachingFileManager, H5NetCDFStore
 from xarray.backends.locks import HDF5_LOCK
 
+from .urls import Location, Url
+
 _IS_WINDOWS = sys.platform == "win32"
 
 
@@ -38,8 +40,11 @@ _open_files: WeakKeyDictionary[CachingFileManager[Any], Path] = WeakKeyDictionar
 _open_files_lock = threading.Lock()
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
-    """Open a file lazily."""
+def open_netcdf(path: Location) -> xr.Dataset:
+    """Open a file lazily. One behind a URL is downloaded first."""
+    if isinstance(path, Url):
+        copy: Any = path.open("rb")  # xarray takes any open file, but its annotation does not say so
+        return xr.open_dataset(copy, engine="h5netcdf")
     path = path.absolute()  # which is never taken for a URL
     if not _IS_WINDOWS:
         return xr.open_dataset(path, engine="h5netcdf")
@@ -51,12 +56,12 @@ def open_netcdf(path: Path) -> xr.Dataset:
     return result
 
 
-def close_before_replacing(path: Path, result: xr.Dataset | xr.DataArray) -> None:
+def close_before_replacing(path: Location, result: xr.Dataset | xr.DataArray) -> None:
     """On Windows, close the file that `result` is about to replace: for `result`, and wherever we have opened it.
 
     If `result` may still be reading from that file, it is loaded into memory first.
     """
-    if not _IS_WINDOWS:
+    if not _IS_WINDOWS or isinstance(path, Url):
         return
     with _open_files_lock:
         files = [file for file, opened in _open_files.items() if _is_same_file(opened, path)]

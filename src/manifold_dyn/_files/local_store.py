@@ -1,20 +1,20 @@
-"""Gives zarr a folder on disk. Every store is opened through here, and never by its bare path.
+"""Gives zarr a folder on disk, or a URL by way of `url_store.py`. Every store is opened through here.
 
-xarray and zarr would take a path that holds "::" for a URL, and zarr 3.1 gives up when Windows refuses a file for a
-moment. zarr is slow to import, so import this module on use.
+xarray and zarr would take a bare path that holds "::" for a URL, and zarr 3.1 gives up when Windows refuses a file for
+a moment. zarr is slow to import, so import this module on use.
 """
 
 import errno
 import os
 from functools import partial
-from pathlib import Path
 
 import zarr
-from zarr.abc.store import ByteRequest
+from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore
 
 from .retries import retry_async
+from .urls import Location, Url
 
 
 class RetryingStore(LocalStore):
@@ -35,13 +35,17 @@ class RetryingStore(LocalStore):
         await retry_async(partial(super().delete, key))
 
 
-def local_store(path: Path, writable: bool) -> RetryingStore:
-    """Return the store at a path. zarr creates the folder of a writable one."""
+def zarr_store(path: Location, writable: bool) -> Store:
+    """Return the store at a path or a URL. zarr creates the folder of a writable one."""
+    if isinstance(path, Url):
+        from .url_store import url_store
+
+        return url_store(path, writable)
     return RetryingStore(path.absolute(), read_only=not writable)
 
 
-def open_group(path: Path, writable: bool) -> zarr.Group:
+def open_group(path: Location, writable: bool) -> zarr.Group:
     """Open the arrays of a store that exists."""
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    return zarr.open_group(local_store(path, writable), mode="r+" if writable else "r", use_consolidated=False)
+    return zarr.open_group(zarr_store(path, writable), mode="r+" if writable else "r", use_consolidated=False)

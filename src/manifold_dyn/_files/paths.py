@@ -1,4 +1,4 @@
-"""Checks the paths that users give, and reads text files as editors and spreadsheets save them.
+"""Checks the paths and URLs that users give, and reads text files as editors and spreadsheets save them.
 
 The API and the command line call this before any work, so that an output that cannot be written is refused at once.
 Light to import.
@@ -10,8 +10,10 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._errors import BadType, BadValue
-from .atomic import exists_already, link_target, recover
+from .._errors import BadType, BadValue, RemoteError, exists_already, without_credentials
+from . import buckets
+from .atomic import link_target, recover
+from .urls import Location, Url, read_url, scheme_of
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,23 +24,47 @@ _BYTE_ORDER_MARKS = (
 
 
 def as_path(name: str, value: object) -> Path:
-    """Read the argument `name` as a path, in which ~ is the home folder."""
+    """Read the argument `name` as a local path, in which ~ is the home folder, or as a file:// URL."""
     if not isinstance(value, str | os.PathLike):
         raise BadType(f"{name}={value!r} must be a path")
+    if scheme_of(value) == "file":
+        value = _path_in_url(name, str(value))
+    elif scheme_of(value):
+        raise BadValue(f"{name} must be a local file, not {without_credentials(str(value))}")
     if "\0" in os.fspath(value):
         raise BadValue(f"{name}={value!r} is no path: it holds a null character")
     return Path(os.path.expanduser(value))
 
 
-def read_bytes(path: Path) -> bytes:
-    """Read a user's file. A failure counts as bad input."""
+def _path_in_url(name: str, url: str) -> str:
+    from urllib.request import url2pathname
+
+    host, slash, path = url[len("file://") :].partition("/")
+    if host.lower() not in ("", "localhost") or not slash:
+        raise BadValue(
+            f"{name}={without_credentials(url)!r} names a host; write file:///folder/name, with three slashes"
+        )
+    return url2pathname(f"/{path}")
+
+
+def as_location(name: str, value: object) -> Location:
+    """Read the argument `name` as a local path or as a URL."""
+    if isinstance(value, Url):
+        return value
+    return as_path(name, value) if scheme_of(value) in (None, "file") else read_url(name, str(value))
+
+
+def read_bytes(path: Location) -> bytes:
+    """Read a user's file. A failure counts as bad input, unless it is a server's."""
     try:
         return path.read_bytes()
+    except RemoteError:
+        raise
     except OSError as error:
         raise BadValue(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Location) -> str:
     """Read a user's text in UTF-8, UTF-16, UTF-32 or a Western code page, and make its line ends plain."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
@@ -57,26 +83,42 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def result_path(name: str, value: object) -> Path:
-    """Read the argument `name` as the path of a result, and finish any replacement of it that was cut short."""
-    return recover(as_path(name, value))
+def result_path(name: str, value: object) -> Location:
+    """Read the argument `name` as a result to read, and return where it opens even if its writing was cut short."""
+    path = as_location(name, value)
+    if isinstance(path, Path):
+        return recover(path)
+    return buckets.readable(path) if is_store(path) else path
 
 
-def is_store(path: Path | None) -> bool:
+def output_path(value: object) -> Location:
+    """Read the argument `output`, and finish any writing of it that was cut short."""
+    path = as_location("output", value)
+    if isinstance(path, Path):
+        return recover(path)
+    if is_store(path):
+        buckets.finish(path)
+    return path
+
+
+def is_store(path: Location | None) -> bool:
     """Return whether the path is named like a Zarr store. It need not exist."""
     return path is not None and path.suffix.lower() == ".zarr"
 
 
-def is_zarr(path: Path) -> bool:
+def is_zarr(path: Location) -> bool:
     """Return whether there is a Zarr store at the path."""
     return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
 
 
-def check_destination(given: object, endings: Sequence[str], overwrite: bool) -> Path:
+def check_destination(given: object, endings: Sequence[str], overwrite: bool) -> Location:
     """Return the path of an output, or refuse one that cannot or may not be written."""
-    path = result_path("output", given)
+    path = output_path(given)
     if path.suffix.lower() not in endings:
         raise BadValue(f"cannot tell the format of {str(path)!r}: end the name with {', '.join(endings)}")
+    if isinstance(path, Url):
+        buckets.check_destination(path, overwrite)
+        return path
     try:
         target = link_target(path) if path.is_symlink() else path
         if target.is_symlink():
@@ -98,7 +140,21 @@ def check_destination(given: object, endings: Sequence[str], overwrite: bool) ->
     return path
 
 
-def check_writable(path: Path, folder: Path) -> None:
-    """Refuse to go on with the store at `path` unless this process may write in `folder`."""
-    if not os.access(folder, os.W_OK):
-        raise BadValue(f"cannot write {path}, which is not finished: Permission denied in {folder}")
+def check_writable(path: Location, will_replace: bool = False) -> None:
+    """Refuse to go on with the store at `path` unless this process may write in it, and replace it if it will."""
+    if isinstance(path, Url):
+        buckets.check_writable(path)
+        return
+    for folder in (path, link_target(path).parent) if will_replace else (path,):
+        if not os.access(folder, os.W_OK):
+            raise BadValue(f"cannot write {path}, which is not finished: Permission denied in {folder}")
+
+
+def size_of(path: Location) -> int | None:
+    """Return the length of a file in bytes, or None if there is none."""
+    if isinstance(path, Url):
+        return path.size()
+    try:
+        return path.stat().st_size
+    except (FileNotFoundError, NotADirectoryError):
+        return None

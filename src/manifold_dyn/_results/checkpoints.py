@@ -16,7 +16,6 @@ import time
 import uuid
 from collections.abc import Callable
 from functools import cached_property, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -26,13 +25,14 @@ from jaxtyping import PyTree
 
 from .._compat.results import current_keys
 from .._config.spec import RunSpec
-from .._errors import BadValue
+from .._errors import BadValue, RemoteError
 from .._execution.devices import numerics
 from .._execution.grid import Region
 from .._execution.job import Arrays, Checkpoint, Progress, key_as_data, read_lane
 from .._execution.plan import Plan
 from .._files.atomic import staged
-from .._files.formats import write_zarr
+from .._files.formats import store_attrs, write_zarr
+from .._files.urls import Location, patiently
 from .._integrate.lanes import Lanes
 from .._integrate.program import Program, numbered
 from .._model.parameters import RunParams, SharedInputs
@@ -145,6 +145,8 @@ def read_state(run: object, what: str) -> SavedState:
             own, rest = np.split(rest, [math.prod(shape) * words])
             arrays[key] = (own.astype("<u4").view(dtype.newbyteorder("<")) if words > 1 else own).astype(dtype)
             arrays[key] = arrays[key].reshape(shape)
+    except RemoteError:
+        raise
     except (LookupError, TypeError, ValueError, RuntimeError, OSError) as error:
         raise BadValue(f"the state of {what} is damaged: {error!r}") from None
     return SavedState(float(position), arrays)
@@ -153,7 +155,7 @@ def read_state(run: object, what: str) -> SavedState:
 class CheckpointWriter:
     """Saves a run's records and state now and then, between two compiled calls."""
 
-    def __init__(self, plan: Plan, path: Path, overwrite: bool, begun: xr.Dataset | None) -> None:
+    def __init__(self, plan: Plan, path: Location, overwrite: bool, begun: xr.Dataset | None) -> None:
         """Take in `begun` what the store holds of this run already, if anything."""
         self._plan = plan
         self._path = path
@@ -193,18 +195,14 @@ class CheckpointWriter:
             self._create(label(self._plan, "run", arrays).assign({STATE: saved}))
             started = time.monotonic()  # that paid for imports and a compilation too
         else:
-            self._update(arrays, slice(self._written, reached.records), saved)
+            patiently(self._path, partial(self._update, arrays, slice(self._written, reached.records), saved))
         now = time.monotonic()
         self._due = now + max(_SECONDS, (now - started) / _SHARE)
         self._written = reached.records
 
     def check_is_ours(self) -> None:
         """Raise OSError if the store is no longer the one that this run began."""
-        try:
-            found = json.loads((self._path / "zarr.json").read_bytes())["attributes"][UNFINISHED]
-        except (OSError, ValueError, KeyError):
-            found = None
-        if found != self._id:
+        if store_attrs(self._path).get(UNFINISHED) != self._id:
             raise OSError(f"{self._path} was deleted, replaced or finished by another process during this run")
 
     def _create(self, run: xr.Dataset) -> None:

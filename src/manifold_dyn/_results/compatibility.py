@@ -7,7 +7,6 @@ are computed again: a difference is a refusal, and a doubt that remains is a war
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -24,6 +23,7 @@ from .._execution.grid import Region, region_shape
 from .._execution.job import Arrays
 from .._execution.plan import Plan
 from .._files.formats import open_result, store_id
+from .._files.urls import Location
 from .._status import NUMERICS_REVISION, Status
 from .metadata import spec_of
 
@@ -38,7 +38,7 @@ class EarlierCells(Protocol):
     """Cells of a plan's grid that were computed earlier: a `Store`, or a `Reuse`."""
 
     @property
-    def path(self) -> Path | str: ...
+    def path(self) -> Location | str: ...
     @property
     def regions(self) -> list[Region]: ...
     def is_written(self, region: Region) -> bool: ...
@@ -61,7 +61,7 @@ def describe(differences: list[Difference]) -> str:
     return "; ".join(difference.message for difference in differences)
 
 
-def check_same_sweep(path: Path, wanted: RunSpec) -> xr.Dataset:
+def check_same_sweep(path: Location, wanted: RunSpec) -> xr.Dataset:
     """Return what a store holds, or refuse it unless it is a sweep with this spec and these dimensions."""
     found = open_result(path)
     if not store_id(path):

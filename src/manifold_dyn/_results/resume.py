@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
+from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +18,8 @@ from .._execution.rendezvous import Share, own_share
 from .._execution.runner import progress_bar
 from .._execution.workload import check_chunks
 from .._files.formats import EAGER_BYTES, check_result_destination, copy_backends_to_attrs, open_result, store_backends
-from .._files.paths import check_writable, is_store, is_zarr
+from .._files.paths import check_writable, is_store, is_zarr, output_path
+from .._files.urls import Location
 from .._status import BEYOND_EDGE
 from .backends import can_record_backends
 from .compatibility import ADVICE, Wording, check_same_sweep, check_same_values
@@ -31,12 +31,12 @@ if TYPE_CHECKING:
     from .store import Store  # zarr is slow to import
 
 
-def is_resumed(path: Path | None, overwrite: bool) -> bool:
+def is_resumed(path: Location | None, overwrite: bool) -> bool:
     """Return whether an output is a store that exists already, and is to be kept."""
     return path is not None and is_store(path) and is_zarr(path) and not overwrite
 
 
-def check_output(plan: Plan, path: Path, overwrite: bool) -> None:
+def check_output(plan: Plan, path: Location, overwrite: bool) -> None:
     """Make the refusals of a sweep's output that need no computing, and write nothing."""
     if not is_store(path):
         plan.check_fits_in_memory()
@@ -48,7 +48,7 @@ def check_output(plan: Plan, path: Path, overwrite: bool) -> None:
 
 def fill_store(
     plan: Plan,
-    path: Path,
+    path: Location,
     chunk: tuple[int, ...],
     overwrite: bool,
     shard: tuple[int, int] | None,
@@ -79,20 +79,19 @@ def fill_store(
     copy = _MemoryCopy(plan, store)
     missing = _missing_regions(store, share, copy.keep)
     if missing or any(True for _ in _work_order(store, share, [])):  # a finished store may be read-only
-        check_writable(path, path)
-    for region in missing:
-        if store.is_written(region) and store.read_intact(region) is None:  # another process may just have written it
-            store.discard(region)
+        check_writable(path)
+    # Each is read again, as another process may just have written it.
+    store.discard([region for region in missing if store.is_written(region) and store.read_intact(region) is None])
     failed, records_backends = 0, can_record_backends(empty)
     bar = progress_bar(sum(math.prod(region_shape(region)) for region in missing), progress)
-    with plan.runner(bar, reuse.fill if reuse else None) as runner:
-        for region, arrays in runner.stream(_work_order(store, share, missing)):
+    with closing(plan.stream(_work_order(store, share, missing), bar, reuse.fill if reuse else None)) as chunks:
+        for region, arrays in chunks:
             if records_backends:
                 store.add_backends(plan.backends_in_use)
             store.write(region, _with_beyond_edge(plan, empty, region, arrays))
             failed += count_failures(plan, arrays["status"])
             copy.keep(region, arrays)
-    if all(map(store.is_written, store.regions)):  # so that the metadata does not change under other writers
+    if store.is_complete():  # so that the metadata does not change under other writers
         copy_backends_to_attrs(path)
     if (whole := copy.complete()) is None:
         return open_result(path), failed
@@ -118,6 +117,7 @@ class _MemoryCopy:
     def __init__(self, plan: Plan, store: "Store") -> None:
         self._store = store
         self._unseen = {str(region): region for region in store.regions}
+        self._pending = {name: np.asarray(x.pending, x.dtype) for name, x in plan.variables.items()}
         self._arrays: Arrays = {}
         if plan.grid.cells * plan.cell_bytes <= EAGER_BYTES:
             self._arrays = {name: np.empty(plan.grid.shape + x.record, x.dtype) for name, x in plan.variables.items()}
@@ -132,12 +132,12 @@ class _MemoryCopy:
         if self._arrays:
             with suppress(ValueError):  # another shard's chunk is damaged, and is for that shard to repair
                 for region in list(self._unseen.values()):
-                    self.keep(region, self._store.read(region))
+                    self.keep(region, self._store.read(region) if self._store.is_written(region) else self._pending)
                 return self._arrays
         return None
 
 
-def _create(plan: Plan, path: Path, empty: xr.Dataset, chunk: tuple[int, ...], overwrite: bool) -> None:
+def _create(plan: Plan, path: Location, empty: xr.Dataset, chunk: tuple[int, ...], overwrite: bool) -> None:
     from .store import create_store
 
     check_chunks(plan, chunk)
@@ -146,7 +146,7 @@ def _create(plan: Plan, path: Path, empty: xr.Dataset, chunk: tuple[int, ...], o
         check_result_destination(path, overwrite)
         create_store(path, empty, variables, list(plan.sweep.axes), plan.sweep.first.record_dim, chunk, overwrite)
     except (OSError, ValueError):
-        if not is_resumed(path, overwrite):  # else another process has just created it
+        if not is_resumed(output_path(path), overwrite):  # else another process has just created it
             raise
 
 

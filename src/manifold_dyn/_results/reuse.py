@@ -11,7 +11,7 @@ from .._compat import results as earlier_releases
 from .._config.keywords import all_fields
 from .._config.settings import Ending
 from .._config.spec import AXIS_TOLERANCE, Axis, Difference, RunSpec, Value, same_value
-from .._errors import BadValue
+from .._errors import BadValue, RemoteError
 from .._execution.grid import Region, region_shape, regions
 from .._execution.job import Arrays
 from .._execution.plan import Plan
@@ -113,6 +113,8 @@ class Reuse:
         own_dims = (dim for dim in variable.dims if dim in ("step", "time", DIRECTION) and dim not in self._dims)
         try:
             return variable.to_base_variable().load().set_dims([*self._plan.grid.axes, *own_dims]).values
+        except RemoteError:
+            raise
         except (OSError, ValueError, RuntimeError) as error:
             raise BadValue(f"{self.path} is damaged: {error}") from None
 

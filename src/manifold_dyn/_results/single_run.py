@@ -6,7 +6,6 @@ A run that continues another has the settings of the unbroken run, of which it r
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -20,9 +19,9 @@ from .._errors import BadType, BadValue
 from .._execution.job import Checkpoint, Checkpointing, Progress
 from .._execution.plan import Plan
 from .._fields import fields_of
-from .._files.atomic import link_target
 from .._files.formats import check_result_destination, open_result, write_computed
 from .._files.paths import check_writable, is_store
+from .._files.urls import Location
 from .._formula import names_in, parse
 from .._integrate.dynamics import needs_compensation
 from .._model.schedules import DECAYS
@@ -36,7 +35,7 @@ from .resume import is_resumed
 
 
 def compute_run(
-    plan: Plan, since: Checkpoint | None, keep_state: bool, path: Path | None, overwrite: bool, progress: bool
+    plan: Plan, since: Checkpoint | None, keep_state: bool, path: Location | None, overwrite: bool, progress: bool
 ) -> xr.Dataset:
     """Compute a run from `since`, or from its start, and write it to `path`. A store of the same run is resumed."""
     stored = open_result(path) if path and is_resumed(path, overwrite) else None
@@ -117,7 +116,7 @@ def plan_after(
     raise BadValue("the state of after does not fit its own settings; it was edited, or made by another optimizer")
 
 
-def _check_same_run(plan: Plan, path: Path, found: xr.Dataset) -> None:
+def _check_same_run(plan: Plan, path: Location, found: xr.Dataset) -> None:
     """Refuse a store unless it holds this very run, finished or not."""
     if found.attrs.get("kind") != "run":
         raise BadValue(f"{path} exists already; {ADVICE}")
@@ -133,7 +132,7 @@ def _check_same_run(plan: Plan, path: Path, found: xr.Dataset) -> None:
     warn_unless_same_code(stored, wanted, str(path))
 
 
-def _finished_run(plan: Plan, path: Path, stored: xr.Dataset, keep_state: bool) -> xr.Dataset:
+def _finished_run(plan: Plan, path: Location, stored: xr.Dataset, keep_state: bool) -> xr.Dataset:
     if keep_state and STATE not in stored:
         raise BadValue(f"{path} holds this run without its state; {ADVICE}")
     arrays = {name: variable.values for name, variable in stored.load().items()}
@@ -143,10 +142,9 @@ def _finished_run(plan: Plan, path: Path, stored: xr.Dataset, keep_state: bool) 
     return stored
 
 
-def _stored_checkpoint(plan: Plan, codec: StateCodec, path: Path, stored: xr.Dataset) -> Checkpoint | None:
+def _stored_checkpoint(plan: Plan, codec: StateCodec, path: Location, stored: xr.Dataset) -> Checkpoint | None:
     """Return the checkpoint in an unfinished store, or None if the run has to begin again."""
-    for folder in (path, link_target(path).parent):  # for the checkpoints, and for the finished run
-        check_writable(path, folder)
+    check_writable(path, will_replace=True)  # the finished run replaces the checkpoints
     state = read_state(stored, str(path))
     if (checkpoint := codec.checkpoint_of(state)) is None:
         raise BadValue(f"{path} has a checkpoint that does not fit this run; {ADVICE}")
