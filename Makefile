@@ -29,7 +29,7 @@ CORE_TESTS := tests/releases tests/interface/test_kernel_cache.py \
 ARM_TESTS := tests/execution/test_processors.py tests/execution/test_backends.py tests/results/test_store.py \
 	-k "not each_system and not xla_loses and not runs_under_xla"
 
-.PHONY: heatmap check test coverage lint figures benchmark
+.PHONY: heatmap explore docs check test coverage lint figures benchmark
 .PHONY: newest test-newest test-gpu-compiler test-triton test-tpu-compiler test-arm
 
 heatmap: $(USER_SETUP)
@@ -37,6 +37,14 @@ heatmap: $(USER_SETUP)
 	$(BIN)/manifold-dyn sweep gd specgd --d 300 --lam log:1:300:256 --eta log:1e-4:0.1:256 --steps 1000 \
 		$(HEATMAP_PRECISION) $(HEATMAP_DEVICE) -o out/heatmap.zarr --overwrite
 	$(BIN)/manifold-dyn plot out/heatmap.zarr --variable alignment,loss -o out/heatmap.png --overwrite
+
+# The page opens in your browser. Further arguments go in ARGS, as in: make explore ARGS="muon --d 1e6 --no-browser"
+explore: $(USER_SETUP) $(VENV)/installed-explore
+	$(BIN)/manifold-dyn explore $(ARGS)
+
+# Any warning, such as one about a broken link, fails the build. `mkdocs serve` shows the site, with its search.
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
 
 # Compiled kernels are kept from one check to the next. `make test` compiles all of its own afresh.
 check: lint

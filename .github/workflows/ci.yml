@@ -26,7 +26,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
-      - run: make lint
+      - run: make lint docs
 
   # Windows has no make, so this job spells out the commands.
   test:

@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
     from ._api.best import best
     from ._api.combine import combine
     from ._api.diagnostics import crosscheck, doctor
+    from ._api.explore import explore
     from ._api.results import load, save, settings_of, status
     from ._api.run import simulate, weights
     from ._api.sweep import estimate, join_hosts, sweep
@@ -31,6 +32,7 @@ __all__ = [
     "crosscheck",
     "doctor",
     "estimate",
+    "explore",
     "join_hosts",
     "kernels",
     "load",
@@ -54,6 +56,7 @@ _HOMES = {
     "crosscheck": "diagnostics",
     "doctor": "diagnostics",
     "estimate": "sweep",
+    "explore": "explore",
     "join_hosts": "sweep",
     "load": "results",
     "save": "results",

@@ -107,6 +107,13 @@ def test_dask_gives_the_bits_and_attributes_of_a_local_sweep(case, client, monke
     xr.testing.assert_identical(md.sweep(algorithm, **settings, chunk_cells=5, executor=client.get_executor()), local)
 
 
+def test_a_task_of_one_cell_on_the_full_matrix_rounds_as_many_do():
+    settings = {"d": 20, "lam": range(1, 9), "eta": 1e-3, "steps": 50, "engine": "ambient"}
+    whole = md.sweep("gd", **settings)
+    xr.testing.assert_identical(md.sweep("gd", **settings, chunk_cells=1, executor=InTurn()), whole)
+    assert md.simulate("gd", **settings | {"lam": 3}, every=50).loss[-1] == whole.loss.sel(lam=3)
+
+
 @pytest.mark.parametrize("kind", ["dask", "spawn"])
 def test_the_users_code_travels(kind, request, as_shipped):
     executor = request.getfixturevalue("client").get_executor() if kind == "dask" else request.getfixturevalue("pool")
@@ -163,6 +170,9 @@ def test_a_file_of_the_users_goes_along_and_an_outdated_copy_is_refused(pool, tm
     pool.submit(exec, f"import sys; sys.path.append({str(tmp_path / 'old')!r})").result()
     with pytest.raises(ValueError, match="has other code for your optimizer, rule, schedule or observer"):
         md.sweep("gd", **settings, executor=pool)
+    exec("def rising(step):\n    return 1.0 + step", vars(module))
+    with pytest.raises(ValueError, match="cannot load your code: AttributeError"):
+        md.sweep("gd", **SWEEP, schedule=module.rising, executor=pool)
 
 
 @pytest.mark.parametrize(
@@ -202,6 +212,9 @@ def test_a_worker_with_other_libraries_or_reductions_is_named(monkeypatch):
     describe = workers.describe
     monkeypatch.setattr(workers, "describe", lambda plan: describe(plan)._replace(libraries="JAX 9"))
     with pytest.warns(RuntimeWarning, match=r"\(process \d+\) has JAX 9"):
+        md.sweep("gd", **SWEEP, executor=InTurn())
+    monkeypatch.setattr(workers, "describe", lambda plan: describe(plan)._replace(libraries="JAX 9", code=("other",)))
+    with pytest.raises(ValueError, match="has other code .* or JAX 9 trace it otherwise"):
         md.sweep("gd", **SWEEP, executor=InTurn())
     monkeypatch.setattr(workers, "describe", lambda plan: describe(plan)._replace(reductions=("none",)))
     with pytest.raises(ValueError, match="would compute on none, and others on three-coordinates"):
@@ -256,6 +269,25 @@ def test_tasks_that_wait_are_cancelled_when_one_fails():
     with pytest.raises(MemoryError, match="of the worker"):
         md.sweep("gd", **SWEEP, executor=Stuck(), chunk_cells=1)
     assert [future.cancelled() for future in futures[2:]] == [True] * 5
+
+
+def test_a_task_that_the_executor_drops_ends_the_sweep():
+    class ShutDown(InTurn):
+        def submit(self, task):
+            if not self.submitted:
+                return super().submit(task)
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.raises(ConnectionError, match="has cancelled a task"):
+        md.sweep("gd", **SWEEP, executor=ShutDown())
+
+
+def test_a_bad_output_is_refused_without_waiting_for_a_worker(tmp_path):
+    with pytest.raises(ValueError, match="there is no folder"):
+        md.sweep("gd", **SWEEP, executor=(executor := InTurn()), output=tmp_path / "missing" / "grid.zarr")
+    assert not executor.submitted
 
 
 def test_progress_counts_every_cell(monkeypatch):
@@ -332,7 +364,7 @@ def test_bad_input(client, cli, monkeypatch):
         unused.bind(("127.0.0.1", 0))
         status, _, error = cli(SLOW_LINE, f"tcp://127.0.0.1:{unused.getsockname()[1]}")
     assert status == 3 and "no Dask scheduler answers" in error
-    for address in ("", "scheduler", "tcp://me:hunter2@127.0.0.1:1", "nonsense://127.0.0.1:1", "127.0.0.1:port"):
+    for address in ("", "scheduler", "tcp://me:hunter2@127.0.0.1:1", "http://127.0.0.1:1", "127.0.0.1:port"):
         status, _, error = cli(SLOW_LINE, address)
         assert status == 2 and "address of a scheduler" in error and "hunter2" not in error
     assert "--device cannot go with --dask" in cli(SLOW_LINE, client.scheduler.address, "--device", "cpu")[2]

@@ -1,5 +1,6 @@
 """The command line: flags, TOML files, outputs, messages and exit statuses."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,17 @@ TOML = 'algorithm = ["gd", "specgd"]  # é\nd =\xa0300\nLAM = "log:1:300:6"\neta
 )
 def test_axes(text, whole, values):
     assert parse_axis("x", text, whole) == pytest.approx(values)
+
+
+@pytest.mark.parametrize("command", ["run", "sweep", "explore", "crosscheck"])
+def test_help_has_every_option_once_with_the_common_ones_first(command, cli):
+    from manifold_dyn._cli.main import commands
+
+    text = cli(f"{command} --help")[1]
+    titles, listed = re.findall(r"^(\w.*):$", text, re.M), re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.M)
+    assert titles[0] == "Common options" and len(titles) > 5 and listed[:4] == ["--d", "--lam", "--eta", "--steps"]
+    options = [option for option in commands.commands[command].params if option.param_type_name == "option"]
+    assert sorted(listed) == sorted(["--help", *(option.opts[0] for option in options)])
 
 
 def test_help_imports_nothing_slow():

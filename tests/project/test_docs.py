@@ -64,6 +64,35 @@ def test_the_notebook_runs_and_shows_its_pictures(capsys):
     assert "agrees with the full matrix" in capsys.readouterr().out
 
 
+def test_the_notebook_is_stored_with_its_outputs():
+    cells = [cell for cell in json.loads(read(ROOT / "examples" / "tour.ipynb"))["cells"] if "outputs" in cell]
+    assert [cell["execution_count"] for cell in cells] == [1, 2, 3, 4, 5]
+    assert ["image/png" in cell["outputs"][-1].get("data", {}) for cell in cells] == [True, True, True, False, True]
+    assert "agrees with the full matrix" in "".join(cells[3]["outputs"][0]["text"])
+
+
+def test_the_contents_list_every_page():
+    listed = set(re.findall(r"\]\(([\w-]+\.md)\)", read(ROOT / "docs" / "contents.md")))
+    assert listed | {"contents.md"} == {page.name for page in ROOT.glob("docs/*.md")}
+
+
+def test_the_site_has_equations_api_pages_and_search_and_fails_on_a_broken_link(tmp_path):
+    def build(*options):
+        command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path / "site", *options]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+    assert (built := build()).returncode == 0, built.stderr
+    assert "<math" in read(tmp_path / "site" / "tutorial.html") and "$$" not in read(tmp_path / "site" / "model.html")
+    assert "Run every combination" in read(tmp_path / "site" / "api" / "md.html")
+    assert "phase retrieval" in read(tmp_path / "site" / "search" / "search_index.json")
+
+    (tmp_path / "pages").mkdir()
+    (tmp_path / "pages" / "page.md").write_text("# A page\n\n[a link](page.md#missing)")
+    overrides = f"docs_dir: {tmp_path / 'pages'}\nnav: [page.md]\nhooks: []\nplugins: []"
+    (tmp_path / "mkdocs.yml").write_text(f"INHERIT: {ROOT / 'mkdocs.yml'}\n{overrides}")
+    assert (built := build("--config-file", tmp_path / "mkdocs.yml")).returncode and "#missing" in built.stderr
+
+
 def test_the_version_is_the_latest_of_the_changelog():
     assert re.search(r"## (.*)", read(ROOT / "CHANGELOG.md"))[1] == md.__version__
     assert f"version: {md.__version__}\n" in read(ROOT / "CITATION.cff")

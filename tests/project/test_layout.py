@@ -36,7 +36,7 @@ def imported_parts(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level > len(package):
             names = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-            yield from (name if name in (*DEPTH, "_compat") else "__init__" for name in names)
+            yield from (name if name in (*DEPTH, "_compat", "_explorer") else "__init__" for name in names)
         elif isinstance(node, ast.Import | ast.ImportFrom) and "manifold_dyn" in ast.unparse(node):
             yield "__init__"
 
@@ -47,7 +47,7 @@ def test_imports_point_down():
         for path in SOURCE.rglob("*.py")
         for target in imported_parts(path)
     }
-    edges = {edge for edge in edges if "_compat" not in edge}
+    edges = {edge for edge in edges if "_compat" not in edge and "_explorer" not in edge}
     assert ("_execution", "_engines") in edges
     assert [edge for edge in edges if DEPTH[edge[0]] >= DEPTH[edge[1]]] == []
     assert ("_backends", "_engines") not in edges, "backends know no equations"
@@ -56,6 +56,12 @@ def test_imports_point_down():
 def test_earlier_releases_enter_only_where_arguments_and_results_do():
     users = {path.relative_to(SOURCE).parts[0] for path in SOURCE.rglob("*.py") if "_compat" in imported_parts(path)}
     assert users == {"__init__.py", "_config", "_api", "_results"}
+
+
+def test_the_explorer_uses_the_public_interface_only():
+    for path in (SOURCE / "_explorer").glob("*.py"):
+        assert set(imported_parts(path)) <= {"__init__"}
+        assert not re.search(r"(md|manifold_dyn)[.\w]*\._", path.read_text())
 
 
 def test_only_the_run_spec_decodes_a_results_settings():
@@ -86,8 +92,8 @@ def test_scripts_use_the_public_interface_only():
 
 
 PROMISED = {
-    md: "algorithms best combine crosscheck doctor estimate join_hosts kernels load mnist optim plot save settings_of "
-    "simulate status sweep verify weights",
+    md: "algorithms best combine crosscheck doctor estimate explore join_hosts kernels load mnist optim plot save "
+    "settings_of simulate status sweep verify weights",
     md.algorithms: "Adam Algorithm GD MomentumGD Muon MuonTorch PolarExpress Shampoo SignGD SpecGD SpectralPower "
     "Update View setting spectral",
     md.kernels: "Observables gd gf gradient loss muon specgd specgf",

@@ -173,10 +173,10 @@ def test_a_replacement_that_dies_at_any_write_leaves_the_old_result_or_the_new(t
         md.save(old, url)
         allowed = iter(range(writes))
 
-        def write_or_die(self, operation, allowed=allowed):
+        def write_or_die(self, *arguments, allowed=allowed):
             if next(allowed, None) is None:
                 raise SystemExit
-            write(self, operation)
+            write(self, *arguments)
 
         with monkeypatch.context() as patch:
             patch.setattr(urls.Url, "_write", write_or_die)
@@ -194,6 +194,27 @@ def test_a_replacement_that_dies_at_any_write_leaves_the_old_result_or_the_new(t
     is_new = [result.equals(new) for result in found]
     assert all(result.equals(old) for result in found[: is_new.index(True)]) and is_new == sorted(is_new)
     assert sum(is_new) > 10
+
+
+def test_chunks_that_lost_their_metadata_do_not_pass_into_the_next_result(bucket, expected):
+    md.save(expected, bucket / "grid.zarr")
+    bucket.delete("grid.zarr/loss/zarr.json")
+    blank = expected.assign(loss=np.nan * expected.loss)  # of which zarr writes no chunk
+    md.save(blank, bucket / "grid.zarr", overwrite=True)
+    xr.testing.assert_equal(md.load(bucket / "grid.zarr"), blank)
+
+
+@pytest.mark.parametrize("name", ["grid.zarr", "grid.csv"])
+def test_an_upload_whose_reply_was_lost_is_not_taken_for_anothers(name, bucket, expected, monkeypatch):
+    write = urls.Url._write
+
+    def write_twice(self, *arguments):  # as a client does that has had no reply
+        write(self, *arguments)
+        write(self, *arguments)
+
+    monkeypatch.setattr(urls.Url, "_write", write_twice)
+    md.save(expected, bucket / name)
+    xr.testing.assert_identical(md.load(bucket / name), expected)
 
 
 def test_a_kill_in_mid_sweep(bucket, expected_long, cli, computed):
@@ -336,6 +357,7 @@ def test_a_missing_extra_is_named(scheme, module, extra, monkeypatch):
         (f"s3://bucket/x.zarr?token={SECRET}", "may be credentials"),
         (f"file://{ACCESS_KEY}:{SECRET}@host/x.zarr", "names a host"),
         ("s3://bucket/../x.zarr", "must be a plain URL"),
+        ("s3://x.zarr", "needs both a bucket and a name"),
         ("s3://", "must be a plain URL"),
         ("nonsense://bucket/x.zarr", "Protocol not known"),
     ],

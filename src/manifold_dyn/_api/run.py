@@ -17,7 +17,7 @@ from .._execution.limits import require_memory
 from .._execution.plan import Plan
 from .._execution.resource_limits import host_memory
 from .._fields import fields_of
-from .._files.paths import as_location, output_path
+from .._files.paths import as_location, prepared_output
 from .._model import start
 from .._process import require_xla
 from .._results.checkpoints import UNFINISHED, read_state
@@ -84,7 +84,7 @@ def simulate(
     else:
         plan, since = Plan(parse_sweep(algorithm, given, stages=True, every=every, grid=False)), None
     keep_state = after is not None if keep_state is None else read_flag("keep_state", keep_state)
-    path = None if output is None else output_path(output)
+    path = None if output is None else prepared_output(output)
     if path and isinstance(after, str | os.PathLike) and path.resolve() == as_location("after", after).resolve():
         raise BadValue(f"after and output are both {path}; what follows the saved run needs a name of its own")
     run = compute_run(plan, since, keep_state, path, read_flag("overwrite", overwrite), progress)

@@ -21,11 +21,11 @@ from .._execution.plan import Plan
 from .._execution.rendezvous import meet, share_stores_as
 from .._execution.workload import check_chunks, chunk_shape, count_chunks, read_chunk_cells, trial_of
 from .._files.formats import EAGER_BYTES, open_result, write_computed
-from .._files.paths import as_location, is_store, output_path
+from .._files.paths import as_location, is_store, prepared_output
 from .._files.urls import Location
 from .._results.backends import backends_of
 from .._results.labelling import count_failures, label, warn_of_failures
-from .._results.resume import check_output, fill_store, is_resumed
+from .._results.resume import check_new_output, check_output, fill_store, is_resumed
 from .._results.reuse import Reuse
 from .._values import read_flag
 from .results import Result, as_result
@@ -86,7 +86,9 @@ def sweep(
     spec = parse_sweep(algorithm, given, stages=stages, every=every, grid=True)
     overwrite, shard = read_flag("overwrite", overwrite), _read_shard(shard)
     chunk_cells = read_chunk_cells(chunk_cells)
-    path = None if output is None else output_path(output)
+    path = None if output is None else prepared_output(output)
+    if executor is not None and path is not None:  # the first worker may be long in coming
+        check_new_output(path, overwrite)
     plan = Plan(spec) if executor is None else _remote_plan(spec, executor, chunk_cells)
     plan, reused = _with_earlier_results(plan, reuse, path, overwrite)
     if path is not None and is_store(path):
@@ -191,7 +193,7 @@ def estimate(
         algorithm: one algorithm or several, as in `sweep`.
         stages: whether the sweep would find the stage times.
         every: the steps between two records of each cell's history, if it would keep one.
-        output: where it would write. The path is checked, and nothing is written.
+        output: where it would write. The path is tried with an empty file, and no result is written.
         overwrite: whether it would replace what is at `output`.
         reuse: an earlier sweep, or its path, whose cells it would not compute again.
         chunk_cells: the most cells in a chunk of a new store.
@@ -209,7 +211,7 @@ def estimate(
     """
     given, reuse = split_argument(algorithm, settings, "reuse", reuse)
     plan = Plan(parse_sweep(algorithm, given, stages=stages, every=every, grid=True))
-    path, overwrite = None if output is None else output_path(output), read_flag("overwrite", overwrite)
+    path, overwrite = None if output is None else prepared_output(output), read_flag("overwrite", overwrite)
     plan, reused = _with_earlier_results(plan, reuse, path, overwrite)
     if path is not None:
         check_output(plan, path, overwrite)

@@ -179,7 +179,13 @@ class _XlaCpuPlan(CpuPlan):
         def fits(lanes: Lanes) -> bool:
             return tile_bytes(self._cost, lanes, work.dtype) <= budget
 
-        return cpu_layout(self._cost, self._capabilities, work.cells, work.machine, self._most_cells(), fits)
+        most = self._most_cells()
+        layout = cpu_layout(self._cost, self._capabilities, work.cells, work.machine, most, fits)
+        # XLA compiles a loop over one tile away, and then rounds otherwise. So if a batch of many such cells would
+        # have several tiles, one of few gets an idle second tile.
+        if most > layout.lanes.width and not layout.lanes.sequential:
+            return layout._replace(tiles=max(layout.tiles, 2 * len(work.machine.devices)))
+        return layout
 
     def _cut(self, save_at: SaveAt) -> Iterator[Call]:
         most_steps, most_slots = self._most_steps(), self._most_slots()

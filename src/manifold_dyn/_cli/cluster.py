@@ -1,10 +1,11 @@
 """Connects `sweep --dask` to a Dask cluster that is running already."""
 
+import re
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from .._errors import BadValue, cause_of, without_credentials
+from .._errors import BadValue, cause_of
 
 _CONNECT_SECONDS = 10
 
@@ -12,7 +13,7 @@ _CONNECT_SECONDS = 10
 @contextmanager
 def dask_executor(address: str) -> Iterator[Executor]:
     """Yield the executor of the scheduler at this address, and raise the loss of the cluster as a ConnectionError."""
-    if ":" not in address or without_credentials(address) != address or "@" in address:
+    if not re.fullmatch(r"((tcp|tls|ucx|wss?)://)?[^/@?\s]+:\d+/?", address):
         raise BadValue("--dask must be the address of a scheduler, such as tcp://10.0.0.1:8786, with no user or query")
     try:
         import distributed

@@ -47,7 +47,6 @@ _SWITCHES = {
 _SHORT_FLAGS = {"output": "-o", "quiet": "-q"}
 # Each of these settings is a dict, and its flag is repeated for each entry.
 _REPEATED_FLAGS = {"axes": "--axis", "targets": "--target"}
-_LISTED_FIRST = ("d", "lam", "eta", "steps", "times", "output", "plot", "overwrite", "config", "every")
 _MAX_CHOICES_IN_HELP = 6
 _PATH_KEYS = ("output", "plot", "spectrum", "teacher_vector", "after", "reuse")
 _AXIS_SYNTAX = "write 5, 1,10,100, lin:START:STOP:N or log:START:STOP:N"
@@ -70,9 +69,8 @@ def flags(*names: str) -> Decorator:
 
 
 def setting_flags(command: Command) -> Command:
-    """Give a command the flag of every setting, with the most used ones first."""
-    others = [name for name in all_fields() if name not in _LISTED_FIRST]
-    return flags(*_LISTED_FIRST, *others, "device", "quiet")(command)
+    """Give a command the flag of every setting, and those for its files and its device."""
+    return flags(*all_fields(), "output", "plot", "overwrite", "config", "device", "quiet")(command)
 
 
 def _flag(name: str) -> Decorator:
@@ -109,7 +107,9 @@ def _joined(context: click.Context, option: click.Parameter, texts: tuple[str, .
     return ",".join(texts) if texts else None
 
 
-def read_settings(arguments: Iterable[str], flag_values: Mapping[str, Any]) -> dict[str, Any]:
+def read_settings(
+    arguments: Iterable[str], flag_values: Mapping[str, Any], needs_algorithm: bool = True
+) -> dict[str, Any]:
     """Return the keywords of a command, with every axis expanded to a list. Flags override a TOML file.
 
     `arguments` are the positional ones, which name algorithms or the file. `flag_values` has every flag of the
@@ -130,7 +130,7 @@ def read_settings(arguments: Iterable[str], flag_values: Mapping[str, Any]) -> d
             settings[name] = value
     if algorithms:
         settings["algorithm"] = algorithms if len(algorithms) > 1 else algorithms[0]
-    if "algorithm" not in settings and "after" not in settings:
+    if needs_algorithm and "algorithm" not in settings and "after" not in settings:
         raise BadValue(f"name an algorithm: {_RECURSIONS}, or the flow {_FLOWS}")
     if "device" in settings and "dask" in settings:
         raise BadValue("--device cannot go with --dask, whose workers each compute on their own devices")

@@ -61,12 +61,24 @@ def advice() -> str:
     return _advice
 
 
+def advise(text: str) -> None:
+    """From now on, tell this to a user whose command is stopped."""
+    global _advice
+    _advice = text
+
+
 def advise_resuming(what_is_kept: str) -> None:
     """From now on, advise a user whose command is stopped to run it again."""
-    global _advice
     words = (without_credentials(word) for word in sys.argv[1:] if word != "--overwrite")
     command = command_line(["manifold-dyn", *words])
-    _advice = f"{what_is_kept}. To go on, run:\n{command}"
+    advise(f"{what_is_kept}. To go on, run:\n{command}")
+
+
+def share_device_with_threads() -> None:
+    """Make this thread's default device, as --device has set it, that of all threads."""
+    import jax
+
+    jax.config.update("jax_default_device", jax.config.jax_default_device)  # type: ignore[attr-defined]
 
 
 def _exit_on_signal(number: int, _: FrameType | None) -> None:

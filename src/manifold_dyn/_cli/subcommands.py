@@ -5,6 +5,7 @@ a summary. JAX is imported only after the flags have been read. A command's docs
 """
 
 import sys
+import webbrowser
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -16,9 +17,10 @@ from .._config.code_record import OBSERVERS, OPTIMIZERS, SCHEDULES
 from .._errors import BadValue
 from .._execution.launchers import given_rank
 from .._files.atomic import staged
-from .._files.paths import as_location, check_destination, is_store, is_zarr, output_path, result_path
+from .._files.paths import as_location, check_destination, is_store, is_zarr, prepared_output, result_path
 from .._files.urls import Location
 from . import cluster, pictures, process
+from .help import GroupedCommand
 from .options import ALGORITHM_HELP, config_text, flags, read_settings, setting_flags
 from .shell import command_line
 
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _algorithms_argument = click.argument("algorithms", nargs=-1, metavar="ALGORITHM...")
+_stages_flag = click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
 _result_argument = click.argument("path", metavar="RESULT")
 
 
@@ -58,7 +61,7 @@ class _Outputs(NamedTuple):
             click.echo(f"wrote {self.picture}")
 
 
-@click.command(epilog=ALGORITHM_HELP)
+@click.command(cls=GroupedCommand, epilog=ALGORITHM_HELP)
 @click.argument("algorithms", nargs=-1, metavar="ALGORITHM")
 @setting_flags
 @flags("keep_state", "after")
@@ -86,10 +89,10 @@ def run(algorithms: tuple[str, ...], **flag_values: object) -> None:
     outputs.write(result)
 
 
-@click.command()
+@click.command(cls=GroupedCommand, epilog=ALGORITHM_HELP)
 @_algorithms_argument
 @setting_flags
-@click.option("--stages/--no-stages", default=None, help="Add the stage times t1a, t1, t2a and t2.")
+@_stages_flag
 @click.option("--dry-run", is_flag=True, help="Print cells, engine, backend, memory and a timing; write nothing.")
 @flags("reuse", "chunk_cells", "dask")
 @click.option("--shard", metavar="I/N", help="Compute share I of N, counted from 0, of a .zarr output.")
@@ -117,7 +120,7 @@ def sweep(
     scheduler = settings.pop("dask", None)
     share = None if shard is None else _parse_shard(shard)
     output = settings.pop("output", None)  # `md.sweep` writes it
-    path = None if output is None else output_path(output)
+    path = None if output is None else prepared_output(output)
     store = path if is_store(path) else None
     if given_rank(coordinator, num_processes, process_id) and (share is not None or store is None):
         raise BadValue("several hosts need an output ending in .zarr, which they share, and no --shard")
@@ -160,6 +163,36 @@ def sweep(
         outputs._replace(overwrite=outputs.overwrite or is_shared).write(grid)
 
 
+@click.command(cls=GroupedCommand)
+@click.argument("algorithms", nargs=-1, metavar="[ALGORITHM... | RESULT]")
+@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="[default: 8765, or any that is free]")
+@click.option("--no-browser", is_flag=True, help="Print the page's address, and open no browser.")
+@setting_flags
+@_stages_flag
+@flags("reuse", "chunk_cells", "dask")
+def explore(algorithms: tuple[str, ...], port: int | None, no_browser: bool, **flag_values: object) -> None:
+    """Open a live heatmap in the browser, which is computed again as you zoom.
+
+    It takes the arguments of sweep, or none, or a stored result. It computes on this machine, and writes nothing.
+    """
+    from .._api.explore import is_result
+
+    stored = algorithms[0] if len(algorithms) == 1 and is_result(algorithms[0]) else None
+    settings = read_settings(() if stored else algorithms, flag_values, needs_algorithm=False)
+    if unused := [name for name in ("output", "plot", "reuse", "chunk_cells", "dask") if settings.pop(name, None)]:
+        click.echo(f"note: explore ignores {', '.join(unused)}; the page has buttons to save", err=True)
+    process.cache_compilations()
+    process.share_device_with_threads()
+    process.advise("The explorer has closed.")
+    if stored:
+        settings["algorithm"] = stored
+    page = md.explore(**settings, port=port)
+    click.echo(f"The explorer is at {page.url} until you press Ctrl-C.")
+    if not no_browser:
+        webbrowser.open(page.url)
+    page.wait()
+
+
 def _parse_shard(text: str) -> tuple[int, int]:
     index, _, count = text.partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
@@ -179,7 +212,7 @@ def _print_estimate(settings: dict[str, Any]) -> None:
     click.echo(summaries.describe_estimate(estimate))
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @_algorithms_argument
 @setting_flags
 def crosscheck(algorithms: tuple[str, ...], **flag_values: object) -> int:
@@ -378,4 +411,4 @@ def config(path: str) -> None:
     click.echo(f"# manifold-dyn {kind} --config THIS_FILE\n{config_text(md.settings_of(result))}", nl=False)
 
 
-ALL = (run, sweep, crosscheck, verify, doctor, plot, best, weights, status, config)
+ALL = (run, sweep, explore, crosscheck, verify, doctor, plot, best, weights, status, config)

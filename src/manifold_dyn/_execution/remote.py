@@ -70,7 +70,8 @@ class RemotePlan(Plan):
                     in_flight[self._submit(region, prefill)] = region
                 if not in_flight:
                     return
-                done = wait(in_flight, SLICE_SECONDS, FIRST_COMPLETED).done
+                wait(in_flight, SLICE_SECONDS, FIRST_COMPLETED)
+                done = [future for future in in_flight if future.done()]  # `wait` misses those that a shutdown cancels
                 for future in sorted(done, key=_has_failed):  # so that a failure loses no chunk that has arrived
                     region = in_flight.pop(future)
                     arrays = self._values_of(_reply_of(future))
@@ -126,20 +127,21 @@ class RemotePlan(Plan):
         """Refuse a worker whose cells would not be those that the result says it has."""
         if worker.name in self._seen:
             return
-        own = describe(self)
+        own = describe(self)  # this process's libraries and code, planned for the first worker's devices
         if worker.reductions != own.reductions:
             raise BadValue(
                 f"{worker.name} would compute on {', '.join(worker.reductions)}, and others on "
                 f"{', '.join(own.reductions)}, since their memory differs; choose for all with engine= or reduction="
             )
+        if worker.code != own.code:
+            cause = "" if worker.libraries == own.libraries else f", or {worker.libraries} trace it otherwise"
+            raise BadValue(
+                f"{worker.name} has other code for your optimizer, rule, schedule or observer{cause}. "
+                f"Give it your current files and {own.libraries}, and start it again"
+            )
         if worker.libraries != own.libraries:
             message = f"{worker.name} has {worker.libraries}, but the result records those here, {own.libraries}"
             warnings.warn(f"{message}. Rounding and a seed's draws may differ", RuntimeWarning, stacklevel=2)
-        elif worker.platform == own.platform and worker.code != own.code:
-            raise BadValue(
-                f"{worker.name} has other code for your optimizer, rule, schedule or observer; if its file has "
-                "changed, copy it there and start the workers again"
-            )
         self._seen.add(worker.name)
 
 

@@ -185,4 +185,7 @@ def _plan_of(parcel: Parcel) -> Plan:
         missing = MissingModule(f"{_own_name()} cannot import {error.name!r}, which your code needs; install it there")
         missing.module = str(error.name)
         raise missing from None
+    except (AttributeError, ImportError) as error:
+        advice = "give it your current files and libraries, and start it again"
+        raise BadValue(f"{_own_name()} cannot load your code: {cause_of(error)}; {advice}") from None
     return Plan(sweep)

@@ -41,7 +41,10 @@ def check_destination(url: Url, overwrite: bool) -> None:
         names = url.children()
         is_taken = _METADATA in names
         if is_taken and "format_version" not in _metadata(url).get("attributes", {}):
-            raise BadValue(f"cannot write {url}: it holds a Zarr store that is no manifold-dyn result")
+            raise BadValue(
+                f"cannot write {url}: its {_METADATA} is damaged, or shows that it is no manifold-dyn result; "
+                "choose another name, or delete the folder yourself"
+            )
         if not is_taken and any(not name.startswith(_HIDDEN) for name in names):
             raise BadValue(f"cannot write {url}: it is a folder that holds no result")
     if is_taken and not overwrite:
@@ -56,13 +59,13 @@ def check_writable(url: Url) -> None:
     try:
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, name).touch()
-            probe.upload(Path(scratch, name), overwrite=False)
-        probe.unlink(missing_ok=True)
+            patiently(url, partial(probe.upload, Path(scratch, name), overwrite=False))
+        patiently(url, partial(probe.unlink, missing_ok=True))
     except FileNotFoundError:
         raise BadValue(f"cannot write {url}: there is no bucket {url.key.partition('/')[0]!r}") from None
     except (RemoteError, BadValue) as error:
         kind = Unreachable if isinstance(error, Unreachable) else BadValue
-        raise kind(str(error).replace(str(probe), str(url))) from None
+        raise kind(str(error).replace(f"write {probe}", f"write {url}")) from None
 
 
 @contextmanager
@@ -144,7 +147,7 @@ def _apply(journal: Url, draft: Path, url: Url) -> None:
     keys = [key for key in _keys_in(draft) if key != _METADATA]
     if journal.name == _REPLACING:
         patiently(url, partial(for_each, url, delete, [_CREATING, _METADATA]))
-        old = _keys_of_arrays(url)
+        old = _keys_of_arrays(url, {key.partition("/")[0] for key in keys})
         # An array's metadata goes last, since it shows whoever goes on after a kill that the chunks are ours.
         for of_metadata in (False, True):
             chosen = [key for key in old if key.endswith(_METADATA) == of_metadata]
@@ -154,12 +157,15 @@ def _apply(journal: Url, draft: Path, url: Url) -> None:
     patiently(url, partial(delete, journal.name))
 
 
-def _keys_of_arrays(url: Url) -> list[str]:
-    """Return the metadata and the chunks of a store's arrays, without anything else that lies among them."""
+def _keys_of_arrays(url: Url, new_arrays: set[str]) -> list[str]:
+    """Return the metadata and the chunks of a store's arrays, without anything else that lies among them.
+
+    Chunks under the name of a new array count even if their metadata is lost, since they would pass for its own.
+    """
     matches = [match for key in url.sizes() if (match := _PART_OF_AN_ARRAY.fullmatch(key))]
     described = [match[1] for match in matches if match[2] == _METADATA]
     arrays = {name for name in described if _metadata(url / name).get("node_type") == "array"}
-    return [match[0] for match in matches if match[1] in arrays]
+    return [match[0] for match in matches if match[1] in arrays | new_arrays]
 
 
 def _keys_in(folder: Path) -> list[str]:

@@ -91,7 +91,7 @@ def result_path(name: str, value: object) -> Location:
     return buckets.readable(path) if is_store(path) else path
 
 
-def output_path(value: object) -> Location:
+def prepared_output(value: object) -> Location:
     """Read the argument `output`, and finish any writing of it that was cut short."""
     path = as_location("output", value)
     if isinstance(path, Path):
@@ -113,7 +113,7 @@ def is_zarr(path: Location) -> bool:
 
 def check_destination(given: object, endings: Sequence[str], overwrite: bool) -> Location:
     """Return the path of an output, or refuse one that cannot or may not be written."""
-    path = output_path(given)
+    path = prepared_output(given)
     if path.suffix.lower() not in endings:
         raise BadValue(f"cannot tell the format of {str(path)!r}: end the name with {', '.join(endings)}")
     if isinstance(path, Url):

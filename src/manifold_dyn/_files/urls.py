@@ -6,6 +6,7 @@ without a rename. Light to import.
 """
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -133,14 +134,25 @@ class Url:
         try:
             mode = "overwrite" if overwrite else "create"
             self._write(partial(self.server.client.put_file, str(file), self.key, mode=mode))
-        except RemoteError:
+        except Unreachable:
+            raise
+        except (FileExistsError, RemoteError):  # not every server words this refusal alike
             if overwrite or not self.is_file():
                 raise
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), self.text) from None
+            if not self._has_content_of(file):  # else it is our own upload, whose reply was lost
+                raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), self.text) from None
+
+    def _has_content_of(self, file: Path) -> bool:
+        if self.size() != file.stat().st_size:
+            return False
+        with suppress(FileNotFoundError), self.open("rb") as theirs, file.open("rb") as ours:
+            return hashlib.file_digest(theirs, "sha256").digest() == hashlib.file_digest(ours, "sha256").digest()
+        return False
 
     def unlink(self, missing_ok: Literal[True]) -> None:
         with suppress(FileNotFoundError):
-            self._write(partial(self.server.client.rm_file, self.key))  # `rm` would take * and [ for wildcards
+            # `rm` would take * and [ for wildcards.
+            self._write(partial(self.server.client.rm_file, self.key), "delete")
 
     def missing_bucket(self) -> str | None:
         """Return the name of the bucket if the server says that there is none."""
@@ -180,9 +192,9 @@ class Url:
     def _read(self, operation: Callable[[], _Result]) -> _Result:
         return patiently(self, partial(self.request, "read", operation))
 
-    def _write(self, operation: Callable[[], object]) -> None:
+    def _write(self, operation: Callable[[], object], verb: str = "write") -> None:
         """Make one attempt. A caller repeats a write itself, since it may first have to check that it is still due."""
-        self.request("write", operation)
+        self.request(verb, operation)
 
 
 Location = Path | Url
@@ -207,6 +219,8 @@ def read_url(name: str, text: str) -> Url:
     text = f"{scheme}://{rest}"
     if "::" in rest or {"", ".", ".."} & set(rest.split("/")) or not rest.isprintable():
         raise BadValue(f"{name}={text!r} must be a plain URL such as s3://bucket/grid.zarr, without //, .. or ::")
+    if scheme in _EXTRAS and "/" not in rest:
+        raise BadValue(f"{name}={text!r} needs both a bucket and a name, as in {scheme}://bucket/grid.zarr")
     try:
         import fsspec
 
@@ -270,4 +284,4 @@ def _described(error: Exception) -> str:
         if re.search(r"SECRET|TOKEN|PASSWORD|KEY", name):
             for part in re.findall(r"\S{8,}", secret):
                 text = text.replace(part, "***")
-    return cause_of(error, without_credentials(text))
+    return cause_of(error, without_credentials(" ".join(text.split())))

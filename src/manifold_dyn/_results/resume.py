@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +18,7 @@ from .._execution.rendezvous import Share, own_share
 from .._execution.runner import progress_bar
 from .._execution.workload import check_chunks
 from .._files.formats import EAGER_BYTES, check_result_destination, copy_backends_to_attrs, open_result, store_backends
-from .._files.paths import check_writable, is_store, is_zarr, output_path
+from .._files.paths import check_writable, is_store, is_zarr, prepared_output
 from .._files.urls import Location
 from .._status import BEYOND_EDGE
 from .backends import can_record_backends
@@ -34,6 +34,23 @@ if TYPE_CHECKING:
 def is_resumed(path: Location | None, overwrite: bool) -> bool:
     """Return whether an output is a store that exists already, and is to be kept."""
     return path is not None and is_store(path) and is_zarr(path) and not overwrite
+
+
+def check_new_output(path: Location, overwrite: bool) -> None:
+    """Refuse an output that could not be created. A store that exists passes, even if it has only just appeared."""
+    with _unless_store_appears(path, overwrite):
+        if not is_resumed(path, overwrite):
+            check_result_destination(path, overwrite)
+
+
+@contextmanager
+def _unless_store_appears(path: Location, overwrite: bool) -> Iterator[None]:
+    """Drop the error of a block if another process has created the store meanwhile, or has begun to."""
+    try:
+        yield
+    except (OSError, ValueError):
+        if not is_resumed(prepared_output(path), overwrite):
+            raise
 
 
 def check_output(plan: Plan, path: Location, overwrite: bool) -> None:
@@ -142,12 +159,9 @@ def _create(plan: Plan, path: Location, empty: xr.Dataset, chunk: tuple[int, ...
 
     check_chunks(plan, chunk)
     variables = plan.variables | ({BEYOND_EDGE: BEYOND_EDGE_VARIABLE} if has_beyond_edge(plan.sweep.spec) else {})
-    try:
+    with _unless_store_appears(path, overwrite):
         check_result_destination(path, overwrite)
         create_store(path, empty, variables, list(plan.sweep.axes), plan.sweep.first.record_dim, chunk, overwrite)
-    except (OSError, ValueError):
-        if not is_resumed(output_path(path), overwrite):  # else another process has just created it
-            raise
 
 
 def _missing_regions(store: "Store", share: Share, keep: Callable[[Region, Arrays], None]) -> list[Region]:
