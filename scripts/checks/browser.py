@@ -36,7 +36,7 @@ class Tab:
     """One open page. `requests` lists every address that it has asked for, and `errors` what its scripts raised."""
 
     def __init__(self, browser: Browser, url: str) -> None:
-        self.page = browser.new_page(viewport={"width": 1580, "height": 1180})
+        self.page = browser.new_page(viewport={"width": 1380, "height": 1330})
         self.page.set_default_timeout(120_000)
         self.requests, self.errors = [], []
         self.page.on("request", lambda request: self.requests.append(request.url))

@@ -46,7 +46,7 @@ screenshot = parser.parse_args().screenshot
 explorer = md.explore(port=0)
 with chromium() as browser:
     tab = Tab(browser, explorer.url)
-    tab.wait_for("key", "img")
+    tab.wait_for("bar", "img")
     zooms = [timed(tab, partial(tab.zoom, 1, 20, 0.005, 100 * (-1) ** (turn + 1))) for turn in range(_GESTURES)]
     pans = [timed(tab, partial(drag, tab, 40 * (-1) ** turn)) for turn in range(_GESTURES)]
     for name, times in (("zoom", zooms), ("pan", pans)):
@@ -56,7 +56,7 @@ with chromium() as browser:
         )
     if screenshot:
         tab = Tab(browser, explorer.url)
-        tab.wait_for("key", "img")
+        tab.wait_for("bar", "img")
         tab.change(partial(tab.zoom, 1, 30, 0.06, -150))
         tab.page.mouse.click(*tab.position(1, 30, 0.003))
         tab.wait_for("run", "alignment")

@@ -20,7 +20,7 @@ import xarray as xr
 
 import manifold_dyn as md
 from manifold_dyn._explorer import compute
-from manifold_dyn._explorer.view import View
+from manifold_dyn._explorer.view import Axis, View
 
 SMALL = {"d": 12, "lam": np.geomspace(1, 30, 12), "eta": np.geomspace(1e-3, 0.1, 10), "steps": 60}
 
@@ -34,7 +34,7 @@ def chromium():
 
 
 @pytest.fixture
-def open_tab(chromium):
+def open_tab(chromium, caplog):
     """Starts an explorer and opens its page. Afterwards, checks that it asked no other host for anything."""
     opened = []
 
@@ -45,10 +45,11 @@ def open_tab(chromium):
 
     yield start
     for explorer, tab in opened:
-        tab.page.close()
         explorer.stop()
+        tab.page.close()
         addresses = (url.removeprefix("blob:") for url in tab.requests if not url.startswith("data:"))
         assert {urlsplit(url).netloc for url in addresses} == {urlsplit(explorer.url).netloc} and not tab.errors
+    assert not [record for when in ("call", "teardown") for record in caplog.get_records(when) if record.exc_info]
 
 
 def numbers_in(text):
@@ -102,9 +103,20 @@ def test_a_zoom_computes_the_visible_region_at_full_resolution(open_tab, cli, tm
     assert sweep_of(tab.text("python")).lam[0] == pytest.approx(2 * before, rel=0.05)
 
 
+def test_a_gesture_stops_at_the_ends_of_a_setting_and_at_the_limit_of_float64():
+    overlap, lam = Axis.usual("overlap", None), Axis.of("lam", [0, 5, 10])
+    assert overlap.within(0.5, 1.3, 3).values == (0.5, 0.75, 1) and lam.within(-4, 2, 3).values == (0, 1, 2)
+    assert Axis.usual("steps", None).within(100.1, 100.2, 9).values == (100, 101)
+    for low, high in [(-9, -2), (1, np.nan), (1, np.inf), (7, 7 + 1e-13)]:
+        with pytest.raises(ValueError, match="visible range"):
+            lam.within(low, high, 256)
+    deep = lam.within(7, 7 + 1e-8, 256)
+    assert len(set(map(deep.describe, deep.values))) == 256
+
+
 def test_the_screen_has_the_colours_and_values_of_the_sweep(open_tab):
     tab, grid = open_tab(["gd", "specgd"], **SMALL), md.sweep(["gd", "specgd"], **SMALL)
-    tab.wait_for("key", "img")
+    tab.wait_for("bar", "img")
     points = [(x, y) for x in SMALL["lam"] for y in SMALL["eta"]]
     for panel in range(2):
         cells = grid.isel(algorithm=panel)
@@ -169,14 +181,17 @@ def test_the_controls_and_their_errors(open_tab, tmp_path):
         tab.wait_for("status", "cells$")
     tab.page.get_by_label("adam", exact=True).check()
     tab.wait_for("error", "needs about .* GB of memory")
+    tab.type("set-engine", "reduced")
+    tab.page.get_by_text("depends on the basis").wait_for()
 
 
 def test_a_slow_view_is_coarse_first_and_a_newer_one_replaces_it(open_tab, monkeypatch):
-    sizes, held, sweep = [], threading.Event(), md.sweep
+    sizes, refining, held, sweep = [], threading.Event(), threading.Event(), md.sweep
 
     def sweep_slowly(**keywords):
         sizes.append((keywords["steps"], len(keywords["lam"])))
         if keywords["steps"] == 60 and len(keywords["lam"]) > 16:
+            refining.set()
             held.wait(100)
         return sweep(**keywords)
 
@@ -184,6 +199,7 @@ def test_a_slow_view_is_coarse_first_and_a_newer_one_replaces_it(open_tab, monke
     monkeypatch.setattr(compute, "_estimated_seconds", lambda keywords: 60 if keywords["steps"] == 60 else 0.01)
     tab = open_tab("gd", d=12, steps=60)
     assert tab.wait_for("status", "refining") == "16 × 16 cells, refining …"
+    assert refining.wait(100)
     tab.change(lambda: tab.type("set-steps", "5"))
     held.set()
     tab.page.wait_for_timeout(1000)
@@ -200,7 +216,7 @@ def test_labels_stay_text_and_the_users_code_runs(open_tab):
     optimizers = {"my sgd (plain)": lambda eta: optax.sgd(eta)}
     settings = SMALL | {"d": 4, "schedule": lambda step: 1 / (1 + 0.01 * step)}
     tab = open_tab(optimizers, **settings)
-    tab.wait_for("key", "img")
+    tab.wait_for("bar", "img")
     tab.page.mouse.click(*tab.position(0, SMALL["lam"][1], SMALL["eta"][1]))
     loss = md.sweep(optimizers, **settings).loss[0, 1, 1].item()
     assert numbers_in(tab.wait_for("run", "loss"))["loss"] == pytest.approx(loss, rel=1e-5)
@@ -221,6 +237,8 @@ def test_the_command_opens_a_stored_result_and_listens_on_loopback(chromium, tmp
         assert numbers_in(hover(tab, 0, SMALL["lam"][2], SMALL["eta"][2]))["loss"] == 7
         assert tab.change(lambda: tab.zoom(0, 5, 0.01)) == "256 × 256 cells"
         assert "d=12" in tab.text("python") and "seed=3" in tab.text("python")
+        assert tab.change(tab.widget("back", "button").click) == "12 × 10 cells"
+        assert numbers_in(hover(tab, 0, SMALL["lam"][9], SMALL["eta"][1]))["loss"] == 7
     finally:
         process.send_signal(signal.SIGINT)
     assert process.communicate()[0] == "\nStopped by SIGINT. The explorer has closed.\n"
@@ -281,6 +299,13 @@ def test_the_code_and_the_command_give_the_view(case, cli):
     cell = expected.isel(dict.fromkeys(axes, -1))
     run = compute.simulate(compute.run_keywords(view, cell, algorithm))
     np.testing.assert_allclose(run.loss[-1], cell.loss, rtol=1e-9)
+
+
+def test_two_values_of_one_algorithm_stay_two():
+    algorithms = [md.algorithms.Muon(momentum=0.5), md.algorithms.Muon(momentum=0.9)]
+    view = View.of(algorithms, SMALL)
+    assert list(view.algorithms) == ["muon(momentum=0.5)", "muon(momentum=0.9)"]
+    xr.testing.assert_equal(sweep_of(view.as_python()), md.sweep(algorithms, **SMALL))
 
 
 def test_strips_join_to_the_whole_sweep_and_too_much_is_refused(monkeypatch):

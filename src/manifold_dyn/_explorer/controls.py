@@ -3,26 +3,23 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 
 from bokeh.layouts import column, row
 from bokeh.models import Checkbox, CheckboxGroup, Select, TextInput
 
-from .view import FLOWS, MOST_VALUES, RANGES, RESOLUTION, STAGE_TIMES, Axis, View
+from .view import FLOWS, MOST_VALUES, RANGES, RESOLUTION, STAGE_TIMES, Axis, BadView, View
 
 _RECURSIONS = ("gd", "specgd", "muon", "muon-torch", "polar-express", "spectral-power", "shampoo", "momentum-gd")
 _ON_THE_FULL_MATRIX = ("adam", "signgd")
 _VARIABLES = ("alignment", "loss", "a", "b", "c", "mass", "status", *STAGE_TIMES)
-# These hold a name or a file, and no number.
-_NAMES = (
-    *("covariance", "init", "engine", "reduction", "dtype", "polar", "basis", "schedule", "objective", "observe"),
-    *("spectrum", "teacher_vector", "start", "coefficients", "shape_scale"),
-)
+_NAMES_OFFERED = ("init", "engine", "schedule")  # these hold a name, and so do the next
+_NAMES = (*_NAMES_OFFERED, "covariance", "reduction", "dtype", "polar", "basis", "objective", "shape_scale")
+_FILES = ("spectrum", "teacher_vector", "start")  # these get no field, so that the page can read no file
+_NOT_FOR_FLOWS = ("eta", "steps", "momentum", "perturbation", "weight_decay", "batch", "schedule")
+_REQUIRED = ("d", "steps", "lam", "eta", "times")
 _FIELD_WIDTH = 96  # pixels
-
-
-class BadField(ValueError):
-    """A field of the page holds something that cannot be used."""
 
 
 class _AxisControls:
@@ -41,45 +38,48 @@ class _AxisControls:
     def read(self, count: int) -> Axis:
         name, low, high = self.setting.value, _parsed(self.low.value), _parsed(self.high.value)
         if isinstance(low, str) or isinstance(high, str) or not -1e300 < low < high < 1e300:
-            raise BadField(f"the range of {name} must be two numbers, the smaller first")
+            raise BadView(f"the range of {name} must be two numbers, the smaller first")
         if self.is_log.active and low <= 0:
-            raise BadField(f"a log axis cannot show {name} = {low:g}")
+            raise BadView(f"a log axis cannot show {name} = {low:g}")
         return Axis.over(name, low, high, count, self.is_log.active)
 
 
 class Controls:
-    """The widgets. `on_change` gets a function that returns the new view, or raises `BadField`."""
+    """The widgets. `on_change` gets a function that returns the new view, or raises `BadView`."""
 
     def __init__(self, view: View, on_change: Callable[[Callable[[], View]], None]) -> None:
         self._view, self._on_change, self._is_showing = view, on_change, False
-        offered = FLOWS if set(view.algorithms) & set(FLOWS) else (*_RECURSIONS, *_ON_THE_FULL_MATRIX)
-        self._algorithms = {**view.algorithms} if view.has_own_labels else {x: x for x in offered} | {**view.algorithms}
-        given = [name for name, x in view.fixed.items() if _is_typed(x) and name not in _NAMES]
-        settings = list(dict.fromkeys([*RANGES, *given, view.x.name, view.y.name]))
+        is_flow = bool(set(view.algorithms) & set(FLOWS))
+        offered = () if view.has_own_labels else FLOWS if is_flow else (*_RECURSIONS, *_ON_THE_FULL_MATRIX)
+        self._algorithms = {name: name for name in offered} | {**view.algorithms}
+        usual = [name for name in (*RANGES, *_NAMES_OFFERED) if not (is_flow and name in _NOT_FOR_FLOWS)]
+        names = dict.fromkeys([*usual, *view.fixed, view.x.name, view.y.name])
+        settings = [name for name in names if name not in _FILES and isinstance(view.fixed.get(name, 0), Real | str)]
+        numbers = [x for x in settings if x not in (*_NAMES, "times") and not isinstance(view.fixed.get(x), bool)]
         self._chosen = CheckboxGroup(labels=list(self._algorithms), name="algorithms")
         self._chosen.stylesheets = [
             ".bk-input-group { display: grid; grid-template-columns: auto auto auto; gap: 2px 10px; }"
         ]
         self._variable = Select(title="variable", options=list(_VARIABLES), width=202, name="variable")
         self._resolution = TextInput(title="resolution", value=str(RESOLUTION), width=_FIELD_WIDTH, name="resolution")
-        self._axes = [_AxisControls(name, [x for x in settings if x != "times"]) for name in ("x", "y")]
+        self._axes = [_AxisControls(name, numbers) for name in ("x", "y")]
         self._fields = {name: TextInput(title=name, width=_FIELD_WIDTH, name=f"set-{name}") for name in settings}
         self.show(view)
 
         self._chosen.on_change("active", self._changes(self._with_algorithms))
         self._variable.on_change("value", self._changes(lambda: replace(self._view, variable=self._variable.value)))
-        self._resolution.on_change("value", self._changes(self._with_ranges))
+        self._resolution.on_change("value", self._changes(partial(self._with_ranges, *self._axes)))
         for axis in self._axes:
             axis.setting.on_change("value", self._changes(self._with_other_axes))
-            axis.is_log.on_change("active", self._changes(self._with_ranges))
+            axis.is_log.on_change("active", self._changes(partial(self._with_ranges, axis)))
             for end in (axis.low, axis.high):
-                end.on_change("value", self._changes(self._with_ranges))
+                end.on_change("value", self._changes(partial(self._with_ranges, axis)))
         for field in self._fields.values():
             field.on_change("value", self._changes(self._with_numbers))
         axes = (row(axis.setting, axis.low, axis.high, axis.is_log) for axis in self._axes)
         fields = list(self._fields.values())
-        numbers = (row(fields[at : at + 3]) for at in range(0, len(fields), 3))
-        self.layout = column(self._chosen, row(self._variable, self._resolution), *axes, *numbers, width=375)
+        rows = (row(fields[at : at + 3]) for at in range(0, len(fields), 3))
+        self.layout = column(self._chosen, row(self._variable, self._resolution), *axes, *rows, width=362)
 
     def show(self, view: View) -> None:
         """Set every widget to a view."""
@@ -91,7 +91,7 @@ class Controls:
                 controls.show(axis)
             for name, field in self._fields.items():
                 field.disabled = name in (view.x.name, view.y.name)
-                field.placeholder = "an axis" if field.disabled else "default"
+                field.placeholder = "an axis" if field.disabled else "" if name in _REQUIRED else "default"
                 field.value = "" if field.disabled else _as_text(view.fixed.get(name, ""))
 
     def offer_variables(self, names: Iterable[str]) -> None:
@@ -102,7 +102,7 @@ class Controls:
         """Return how many values a new axis gets."""
         text = self._resolution.value.strip()
         if not (text.isdecimal() and 2 <= int(text[:9]) <= MOST_VALUES):
-            raise BadField(f"resolution must be a whole number from 2 to {MOST_VALUES:,}, not {text!r}")
+            raise BadView(f"resolution must be a whole number from 2 to {MOST_VALUES:,}, not {text!r}")
         return int(text)
 
     def _changes(self, new_view: Callable[[], View]) -> Callable[[str, object, object], None]:
@@ -119,11 +119,12 @@ class Controls:
     def _with_algorithms(self) -> View:
         labels = [self._chosen.labels[at] for at in sorted(self._chosen.active)]
         if not labels:
-            raise BadField("choose an algorithm")
+            raise BadView("choose an algorithm")
         return replace(self._view, algorithms={label: self._algorithms[label] for label in labels})
 
-    def _with_ranges(self) -> View:
-        x, y = (axis.read(self.resolution()) for axis in self._axes)
+    def _with_ranges(self, *changed: _AxisControls) -> View:
+        pairs = zip(self._axes, (self._view.x, self._view.y), strict=True)
+        x, y = (controls.read(self.resolution()) if controls in changed else axis for controls, axis in pairs)
         return replace(self._view, x=x, y=y)
 
     def _with_other_axes(self) -> View:
@@ -140,11 +141,6 @@ class Controls:
         return replace(self._view, fixed=kept | {name: _parsed(text) for name, text in typed.items() if text})
 
 
-def _is_typed(value: object) -> bool:
-    """Return whether a setting's value is a number or a formula."""
-    return isinstance(value, Real | str) and not isinstance(value, bool)
-
-
 def _as_text(value: object) -> str:
     if isinstance(value, float) and float(f"{value:g}") == value:
         return f"{value:g}"
@@ -152,8 +148,8 @@ def _as_text(value: object) -> str:
 
 
 def _parsed(text: str) -> float | str:
-    """Return a field's number. Any other text is left to `md.sweep`, which takes it as a formula or refuses it."""
+    """Return a field's number or truth value. Any other text is a formula or a name, for `md.sweep` to check."""
     try:
         return float(text)
     except ValueError:
-        return text
+        return {"true": True, "false": False}.get(text.lower(), text)

@@ -23,6 +23,7 @@ from bokeh.models import (
     CustomJS,
     Div,
     LayoutDOM,
+    Pane,
     PlainText,
     PreText,
     Range1d,
@@ -34,14 +35,15 @@ from bokeh.plotting import figure
 import manifold_dyn as md
 
 from . import compute, pictures
-from .controls import BadField, Controls
+from .controls import Controls
 from .pictures import PANEL_PIXELS
-from .view import MOST_VALUES, Axis, View
+from .view import MOST_VALUES, Axis, BadView, View
 
 Later = Callable[[Callable[[], None]], None]  # runs a function in the event loop, unless its request is outdated
 
 _GESTURE_MILLISECONDS = 60  # after a wheel's last event, the gesture counts as over
 _SENDING_SECONDS = 0.1  # for which a thread leaves Python's lock to the event loop, which sends its picture
+_PENDING = 3  # the `status` of a cell that a stored sweep still lacks
 _IMAGE_COLUMNS = ("image", "x", "y", "dw", "dh")
 _SAVED = {"Save figure (PNG)": "png", "Save figure (PDF)": "pdf", "Save result (netCDF)": "nc"}
 _CODE_STYLE = "pre { white-space: pre-wrap; overflow-wrap: anywhere; margin: 0; }"
@@ -57,9 +59,9 @@ setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 class _Requests:
     """Runs each request of one kind in a thread. A newer one outdates the older, whose results are then dropped."""
 
-    def __init__(self, document: Document, show_error: Callable[[str], None]) -> None:
+    def __init__(self, document: Document, closed: threading.Event, show_error: Callable[[str], None]) -> None:
         self._document, self._session, self._show_error = document, document.session_context, show_error
-        self._outdated = threading.Event()
+        self._closed, self._outdated = closed, threading.Event()
 
     def start(self, work: Callable[[Later, Callable[[], bool]], None]) -> None:
         """Call `work` with a way to show its results, and a way to ask whether they are still wanted."""
@@ -67,7 +69,8 @@ class _Requests:
         outdated = self._outdated = threading.Event()
 
         def is_wanted() -> bool:
-            return not (outdated.is_set() or self._session.destroyed) and threading.main_thread().is_alive()
+            has_ended = self._closed.is_set() or self._session.destroyed or not threading.main_thread().is_alive()
+            return not (outdated.is_set() or has_ended)
 
         def later(show: Callable[[], None]) -> None:
             if is_wanted():
@@ -89,20 +92,24 @@ class _Requests:
 class Page:
     """The page of one browser tab. It first shows `stored`, if that is given, and else computes `view`."""
 
-    def __init__(self, document: Document, view: View, stored: xr.Dataset | None) -> None:
-        self._view = view  # that is asked for
-        self._shown: tuple[View, xr.Dataset] | None = None
-        self._finished = None if stored is None else (view, stored)
+    def __init__(self, document: Document, closed: threading.Event, view: View, stored: xr.Dataset | None) -> None:
+        self._view = view  # that was asked for last; the controls and the code show it
+        self._whole = view.x, view.y  # the axes as they were before any gesture
+        self._shown: tuple[View, xr.Dataset] | None = None  # in the picture: maybe coarser, or older after an error
+        self._stored = None if stored is None else (view, stored)
+        self._finished = self._stored  # the last view at full resolution, which serves for any of its variables
         self._run: tuple[dict[str, Any], xr.Dataset] | None = None
         self._sweeper, self._controls = compute.Sweeper(), Controls(view, self._change)
-        self._sweeps, self._runs, self._saves = (_Requests(document, self._show_error) for _ in range(3))
+        self._sweeps, self._runs, self._saves = (_Requests(document, closed, self._show_error) for _ in range(3))
         self._images: list[ColumnDataSource] = []
         self._x_range, self._y_range = Range1d(), Range1d()
         self._framed: tuple[Axis, Axis] | None = None  # the axes that these ranges show
 
-        self._heatmaps = row(Spacer(height=PANEL_PIXELS), name="heatmaps")
-        self._key, self._trajectory = Div(name="key", width=255), Div(name="trajectory")
+        self._heatmaps = _wrapping(Spacer(height=PANEL_PIXELS))
+        self._bar, self._legend = Div(name="bar", width=88, margin=0), Div(name="legend", min_height=60)
+        self._trajectory = Div(name="trajectory")
         self._status, self._error, self._cell, self._run_text = map(_text, ("status", "error", "cell", "run"))
+        self._cell.height = 36  # room for two lines, so that the heatmaps stay where they are under the pointer
         self._error.styles = {"color": "#b00020", "font-weight": "bold"}
         self._cell.text = "Scroll to zoom and drag to pan. Hover over a cell for its values, and click it for its run."
         self._python, self._commands = (_text(name, PreText) for name in ("python", "commands"))
@@ -114,11 +121,15 @@ class Page:
         for button, ending in zip(buttons, _SAVED.values(), strict=True):
             button.on_click(partial(self._save, ending))
 
-        heatmaps = column(self._status, self._error, row(self._heatmaps, self._key), self._cell)
-        code = column(row(*buttons), self._python, self._commands, width=520)
-        below = row(code, column(self._run_text, self._matrix, self._trajectory, width=520))
+        back = Button(label="Back to the whole range", name="back")
+        back.on_click(lambda: self._request(replace(self._view, x=self._whole[0], y=self._whole[1])))
+
+        run = column(self._run_text, self._matrix, self._trajectory, width=480)
+        code = column(row(*buttons), self._python, self._commands, width=440)
+        parts = row(back, self._status, width=470), self._error, self._cell, self._heatmaps, self._legend
+        main = column(*parts, _wrapping(run, code), styles={"flex": "1 1 0", "min-width": "480px"})
         document.title = "manifold-dyn explorer"
-        document.add_root(row(self._controls.layout, column(heatmaps, below), margin=8))
+        document.add_root(row(self._controls.layout, main, margin=8, sizing_mode="stretch_width"))
         document.add_root(self._download)
         # Nothing is computed until a browser has connected, which only one from our own origin can.
         document.on_event(events.DocumentReady, lambda _: self._request(view))
@@ -126,12 +137,14 @@ class Page:
     def _change(self, new_view: Callable[[], View], is_gesture: bool = False) -> None:
         try:
             view = new_view()
-        except BadField as error:
+        except BadView as error:
             self._sweeps.cancel()
             self._show_error(str(error))
         else:
             if is_gesture:
                 self._framed = view.x, view.y
+            elif (view.x, view.y) != (self._view.x, self._view.y):
+                self._whole = view.x, view.y
             self._request(view)
 
     def _zoom(self, event: events.RangesUpdate) -> None:
@@ -140,6 +153,7 @@ class Page:
             x, y = view.x.within(event.x0, event.x1, count), view.y.within(event.y0, event.y1, count)
             return replace(view, x=x, y=y)
 
+        self._framed = None  # the ranges have moved, whether or not a view follows them
         if self._shown and _structure(self._shown[0]) == _structure(self._view):
             self._change(zoomed, is_gesture=True)
 
@@ -152,15 +166,15 @@ class Page:
         self._sweeps.start(partial(self._compute, view))
 
     def _compute(self, view: View, later: Later, is_wanted: Callable[[], bool]) -> None:
-        finished = self._finished
-        is_known = finished and _is_same_sweep(finished[0], view) and view.variable in finished[1]
-        levels = [(view, finished[1])] if finished and is_known else self._sweeper.refine(view, is_wanted)
+        at_hand = filter(None, (self._stored, self._finished))
+        known = [(view, grid) for earlier, grid in at_hand if _is_same_sweep(earlier, view) and view.variable in grid]
+        levels = known[:1] or self._sweeper.refine(view, is_wanted)
         for level, grid in levels:
             panels = pictures.heatmap_panels(grid, level)
             later(partial(self._show, view, level, grid, panels))
             time.sleep(_SENDING_SECONDS)
             if is_wanted():  # the key takes longer to draw than the cells, so they do not wait for it
-                later(partial(self._key.update, text=pictures.heatmap_key(grid, level)))
+                later(partial(self._show_key, *pictures.heatmap_key(grid, level)))
 
     def _show(self, view: View, level: View, grid: xr.Dataset, panels: list[pictures.Panel]) -> None:
         if self._shown is None or _structure(self._shown[0]) != _structure(view):
@@ -169,7 +183,7 @@ class Page:
             self._framed = view.x, view.y
             for limits, axis in ((self._x_range, view.x), (self._y_range, view.y)):
                 start, end = axis.limits
-                limits.update(start=start, end=end, reset_start=start, reset_end=end)
+                limits.update(start=start, end=end)
         self._shown = level, grid
         is_final = level.cells >= view.thinned(MOST_VALUES).cells
         if is_final:
@@ -180,13 +194,16 @@ class Page:
         self._status.text = size if is_final else f"{size}, refining …"
         self._controls.offer_variables(str(name) for name, x in grid.items() if x.dims == grid["status"].dims)
 
+    def _show_key(self, bar: str, legend: str) -> None:
+        self._bar.text, self._legend.text = bar, legend
+
     def _build_heatmaps(self, view: View) -> None:
         """Make a plot for each algorithm. Bokeh cannot change the scale of an axis that exists."""
         plots: list[LayoutDOM] = []
         self._images, self._framed, self._x_range, self._y_range = [], None, Range1d(), Range1d()
         for label in view.algorithms:
             x_type, y_type = ("log" if axis.is_log else "linear" for axis in (view.x, view.y))
-            plot = figure(x_axis_type=x_type, y_axis_type=y_type, tools="pan,wheel_zoom,box_zoom,reset")
+            plot = figure(x_axis_type=x_type, y_axis_type=y_type, tools="pan,wheel_zoom,box_zoom")
             plot.update(x_range=self._x_range, y_range=self._y_range, name=f"heatmap-{len(plots)}")
             plot.update(frame_width=PANEL_PIXELS, frame_height=PANEL_PIXELS, toolbar_location="above")
             plot.toolbar.update(logo=None, active_scroll=plot.select_one(WheelZoomTool))
@@ -200,7 +217,7 @@ class Page:
             plot.on_event(events.Tap, partial(self._click, len(plots)))
             plots.append(plot)
         plots[0].on_event(events.RangesUpdate, self._zoom)  # they share their ranges, so each reports every gesture
-        self._heatmaps.children = plots
+        self._heatmaps.elements = [*plots, self._bar]
 
     def _cell_at(self, panel: int, event: events.PointEvent) -> tuple[str, xr.Dataset] | None:
         """Return the label of a panel's algorithm, and the cell under the pointer if it is over any."""
@@ -255,10 +272,11 @@ class Page:
         if self._shown is None:
             return
         view, grid = self._shown
+        name = "view" if self._finished and self._finished[1] is grid else "coarse-view"
 
         def work(later: Later, _: object) -> None:
             content = _result_file(grid) if ending == "nc" else pictures.heatmap_file(grid, view, ending)
-            data = {"name": [f"view.{ending}"], "content": [np.frombuffer(content, np.uint8)]}
+            data = {"name": [f"{name}.{ending}"], "content": [np.frombuffer(content, np.uint8)]}
             later(partial(self._download.update, data=data))
 
         self._saves.start(work)
@@ -276,12 +294,18 @@ def _text(name: str, kind: type[Div | PreText] = Div) -> Div | PreText:
     return kind(name=name, disable_math=True, sizing_mode="stretch_width", min_height=18, **options)
 
 
+def _wrapping(*children: LayoutDOM) -> Pane:
+    """Return a row that goes on in a further line if the window is narrow. Bokeh's own would stretch the plots."""
+    return Pane(elements=list(children), styles={"display": "flex", "flex-wrap": "wrap", "width": "100%"})
+
+
 def _structure(view: View) -> tuple[object, ...]:
     """Return what decides the page's plots and their scales."""
     return list(view.algorithms), view.x.name, view.x.is_log, view.y.name, view.y.is_log
 
 
 def _is_same_sweep(first: View, second: View) -> bool:
+    """Return whether two views differ at most in their variable. Settings may hold arrays, so `is` compares them."""
     return (first.x, first.y) == (second.x, second.y) and (
         first.algorithms is second.algorithms and first.fixed is second.fixed
     )
@@ -290,9 +314,11 @@ def _is_same_sweep(first: View, second: View) -> bool:
 def _described(view: View, label: str, cell: xr.Dataset) -> str:
     """Return the place and the values of one cell, in words."""
     names = dict.fromkeys([view.variable, "alignment", "loss", "a", "b", "c"])
-    place = ", ".join(f"{axis.name} = {cell[axis.name].item():.6g}" for axis in (view.x, view.y))
+    place = ", ".join(axis.describe(cell[axis.name].item()) for axis in (view.x, view.y))
     values = ", ".join(f"{name} = {cell[name].item():.6g}" for name in names if name in cell and not cell[name].ndim)
     flags = [name for name in ("diverged", "beyond_edge") if name in cell and cell[name].item()]
+    if cell["status"].item() == _PENDING:
+        return f"{label} at {place}: not computed yet"
     return "; ".join([f"{label} at {place}: {values}", *(name.replace("_", " the ") for name in flags)])
 
 

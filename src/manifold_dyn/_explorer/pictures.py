@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,8 @@ from .view import MOST_VALUES, View
 
 PANEL_PIXELS = 384  # of one heatmap on the page, on each side
 _DPI = 96
-_KEY_INCHES = (3.1, 5.0)
+_BAR_INCHES = (1.05, 5.4)
+_LEGEND_INCHES = (6.0, 1.0)
 
 _drawing = threading.Lock()  # matplotlib's parser of tick labels is not thread-safe
 
@@ -47,20 +48,22 @@ def heatmap_panels(grid: xr.Dataset, view: View) -> list[Panel]:
     return [Panel(image.copy(), x.get_xlim(), x.get_ylim()) for image, x in zip(images, panels, strict=True)]
 
 
-def heatmap_key(grid: xr.Dataset, view: View) -> str:
-    """Return the colour bar and the legend of a view's heatmap, as HTML."""
+def heatmap_key(grid: xr.Dataset, view: View) -> tuple[str, str]:
+    """Return the colour bar and the legend of a view's heatmap, each as HTML."""
     with _drawing:
         figure, panels = _drawn(grid, view, legend=True)
-        legends = [legend for panel in panels if (legend := panel.get_legend())]
+        legend = next(filter(None, (panel.get_legend() for panel in panels)), None)
         for panel in panels:
             panel.set_visible(False)
-        figure.set_size_inches(_KEY_INCHES)
-        _place(figure.axes[-1], (0.04, 0.27, 0.05, 0.68))
-        for legend in legends:
-            labels = [text.get_text() for text in legend.texts]
-            handles = list(filter(None, legend.legend_handles))
-            figure.legend(handles, labels, loc=(0, 0.02), frameon=False, fontsize=9, handlelength=2.5)
-        return _as_html(figure, "the colour bar and the legend")
+        figure.set_size_inches(_BAR_INCHES)
+        _place(figure.axes[-1], (0.02, 0.1, 0.15, 0.83))
+        bar = _as_html(figure, "the colour bar")
+        if legend is None:
+            return bar, ""
+        strip, labels = Figure(_LEGEND_INCHES), [text.get_text() for text in legend.texts]
+        handles = list(filter(None, legend.legend_handles))
+        strip.legend(handles, labels, loc="upper left", ncols=2, frameon=False, fontsize=9, handlelength=2.5)
+        return bar, _as_html(strip, "the legend", bbox_inches="tight")
 
 
 def trajectory(run: xr.Dataset, full_matrix: xr.Dataset | None = None) -> str:
@@ -74,7 +77,7 @@ def heatmap_file(grid: xr.Dataset, view: View, ending: str) -> bytes:
     """Return the view's figure as a file of this kind."""
     with _drawing:
         file = io.BytesIO()
-        md.plot.heatmap(grid, view.variable, **_axes_of(view)).savefig(file, format=ending, dpi=200)
+        md.plot.heatmap(grid, view.variable, **view.plot_options()).savefig(file, format=ending, dpi=200)
     return file.getvalue()
 
 
@@ -84,7 +87,7 @@ def _drawn(grid: xr.Dataset, view: View, legend: bool) -> tuple[Figure, list[Axe
     figure = Figure((count * inches, inches), _DPI * pixels_each)  # so that no cell is smaller than a pixel
     figure.set_layout_engine("none")
     panels = [figure.add_axes((index / count, 0, 1 / count, 1)) for index in range(count)]
-    md.plot.heatmap(grid, view.variable, ax=panels, title=False, legend=legend, **_axes_of(view))
+    md.plot.heatmap(grid, view.variable, ax=panels, title=False, legend=legend, **view.plot_options())
     return figure, panels
 
 
@@ -93,13 +96,9 @@ def _place(panel: Axes, box: tuple[float, float, float, float]) -> None:
     panel.set(axes_locator=None, box_aspect=None, position=box)
 
 
-def _axes_of(view: View) -> dict[str, Any]:
-    xscale, yscale = ("log" if axis.is_log else "linear" for axis in (view.x, view.y))
-    return {"x": view.x.name, "y": view.y.name, "xscale": xscale, "yscale": yscale}
-
-
-def _as_html(figure: Figure, description: str) -> str:
+def _as_html(figure: Figure, description: str, bbox_inches: str | None = None) -> str:
+    """Return a figure as an image of over twice the screen's resolution."""
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=192)
+    figure.savefig(file, format="png", dpi=2 * _DPI, bbox_inches=bbox_inches)
     source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-    return f'<img alt="{description}" src="{source}" width="{round(84 * figure.get_figwidth())}">'
+    return f'<img alt="{description}" srcset="{source} 2.3x">'

@@ -21,7 +21,7 @@ from tornado.ioloop import IOLoop
 from tornado.web import ErrorHandler
 
 _OWN_HOSTS = ("localhost", "127.0.0.1")
-_FRAME_PIXELS = 1050
+_FRAME_PIXELS = 1350
 
 
 class _OwnOriginOnly(BokehTornado):
@@ -46,7 +46,13 @@ class Explorer:
         url: the address of the page.
     """
 
-    def __init__(self, listener: socket.socket, fill: Callable[[Document], object]) -> None:
+    def __init__(self, listener: socket.socket, page: Callable[[Document, threading.Event], object]) -> None:
+        """Serve on this socket. `page` fills each new document, and gets an event that is set when all is closed."""
+        self._closed = threading.Event()
+
+        def fill(document: Document) -> None:
+            page(document, self._closed)
+
         self.url = f"http://localhost:{listener.getsockname()[1]}/"
         started: Future[Callable[[], object]] = Future()
         self._thread = threading.Thread(target=lambda: asyncio.run(_serve(listener, fill, started)), daemon=True)
@@ -60,6 +66,7 @@ class Explorer:
 
     def stop(self) -> None:
         """Close the page's port."""
+        self._closed.set()
         if self._thread.is_alive():
             self._ask_to_stop()
         self.wait()
@@ -90,6 +97,4 @@ async def _serve(
     stopped, loop = asyncio.Event(), asyncio.get_running_loop()
     started.set_result(lambda: loop.call_soon_threadsafe(stopped.set))
     await stopped.wait()
-    for session in server.get_sessions():
-        session.destroy()
     server.stop()

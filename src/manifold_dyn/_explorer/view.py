@@ -2,12 +2,14 @@
 
 import math
 import shlex
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+import manifold_dyn as md
 
 RESOLUTION = 256  # values along each axis
 MOST_VALUES = 1024  # `md.plot.heatmap` thins a longer axis
@@ -31,9 +33,15 @@ RANGES: dict[str, tuple[float, float]] = {
     "seed": (0, 15),
 }
 _WHOLE = ("d", "steps", "m", "batch", "rank", "seed", "samples", "bins", "teacher", "ns_steps", "warmup", "decay_steps")
-_SIGNED = ("overlap", "teacher", "teacher_decay")
+# A zoom stops at these ends of a setting. Any other stops at 0, unless it has had negative values.
+_ENDS = {"overlap": (-1, 1), "momentum": (0, 0.999), "d": (3, 1e12)} | dict.fromkeys(("m", "batch", "rank"), (1, 1e12))
+_NARROWEST = 1e-11  # of a range, relative to its values; float64 can still tell its cells apart
 _NEVER_AXES = ("spectrum", "teacher_vector", "start", "coefficients", "observe", "targets", "times")
 _LONGEST_SHOWN = 2000  # characters of one value in the Python call
+
+
+class BadView(ValueError):
+    """A gesture or a field of the page asks for something that cannot be shown."""
 
 
 class Axis(NamedTuple):
@@ -47,7 +55,10 @@ class Axis(NamedTuple):
     def over(cls, name: str, low: float, high: float, count: int, is_log: bool) -> Self:
         """Return `count` values that are evenly spread over a range, or fewer if they must be whole numbers."""
         values = np.geomspace(low, high, count) if is_log else np.linspace(low, high, count)
-        return cls(name, tuple(np.unique(values.round() if name in _WHOLE else values).tolist()), is_log)
+        distinct = np.unique(values.round() if name in _WHOLE else values)
+        if len(distinct) < 2:
+            raise BadView(f"an axis needs two values, and {name} has only one from {low:g} to {high:g}")
+        return cls(name, tuple(distinct.tolist()), is_log)
 
     @classmethod
     def of(cls, name: str, given: Any) -> Self:
@@ -67,10 +78,19 @@ class Axis(NamedTuple):
 
     def within(self, low: float, high: float, count: int) -> Self:
         """Return the axis for a range that the user has zoomed to, with its ends rounded so that they read well."""
-        low = low if self.name in _SIGNED or self.values[0] < 0 else max(low, 0)
+        least, most = _ENDS.get(self.name, (0 if self.values[0] >= 0 else -math.inf, math.inf))
+        low, high = max(low, least), min(high, most)
+        if not (math.isfinite(high - low) and low < high and (low > 0 or not self.is_log)):
+            raise BadView(f"{self.name} has no values in the visible range; go back to the whole range")
+        if high - low < _NARROWEST * max(abs(low), abs(high)):
+            raise BadView(f"the visible range of {self.name} is too narrow for float64; zoom out")
         high = max(high, low + 1) if self.name in _WHOLE else high
-        digits = 4 + max(0, math.ceil(math.log10(max(abs(low), abs(high)) / (abs(high - low) or 1e-12) or 1)))
-        return self.over(self.name, float(f"{low:.{digits}g}"), float(f"{high:.{digits}g}"), count, self.is_log)
+        low, high = (float(f"{end:.{4 + _shared_digits(low, high)}g}") for end in (low, high))
+        return self.over(self.name, low, high, count, self.is_log)
+
+    def describe(self, value: float) -> str:
+        """Return one of its values as text, with enough digits to tell it from its neighbours."""
+        return f"{self.name} = {value:.{5 + max(1, _shared_digits(self.values[0], self.values[-1]))}g}"
 
     def thinned(self, count: int) -> Self:
         """Return the axis with at most `count` of its values, the ends among them."""
@@ -122,28 +142,21 @@ class View:
     @classmethod
     def of(cls, algorithm: Any, keywords: Mapping[str, Any]) -> Self:
         """Return the view of a call of `md.sweep`. Missing axes and numbers are filled in, and further axes fixed."""
-        listed = algorithm if isinstance(algorithm, list | tuple) else [algorithm]
-        algorithms = dict(algorithm) if isinstance(algorithm, Mapping) else {_label_of(x): x for x in listed}
+        algorithms = dict(algorithm) if isinstance(algorithm, Mapping) else _by_label(algorithm)
         given = {name: value for name, value in keywords.items() if value is not None and name != "every"}
         own_axes = dict(given.pop("axes", {}))
         given |= own_axes
-        is_flow = any(label in FLOWS for label in algorithms)
-        usual: dict[str, float] = {"times": 1} if is_flow else {"steps": 1000}
-        if "spectrum" not in given:
-            usual |= {"d": 300} | ({"lam": 10} if given.get("covariance", "spiked") == "spiked" else {})
-        if not is_flow and not any(hasattr(x, "update") for x in algorithms.values()):  # as optax's bring their rate
-            usual["eta"] = 1e-3
-        fixed = usual | given
+        usual = _usual_numbers(algorithms, given)
+        sequences = {name: x for name, x in given.items() if name not in _NEVER_AXES and _is_sequence(x)}
+        axes = {name: Axis.of(name, x) for name, x in sequences.items() if _has_numbers(x)}
+        names = _names_of_axes(axes, usual, given)
+        x, y = (axes.get(name) or Axis.usual(name, None) for name in names)
+
+        # An axis has a fixed value too, for when the user picks another in its place.
+        fixed = usual | given | {name: np.asarray(values).tolist()[0] for name, values in sequences.items()}
+        fixed |= {name: usual[name] for name in names if name in axes and name in usual}
         if _is_sequence(fixed.get("times")):
             fixed["times"] = float(np.max(fixed["times"]))
-        varying = {name: x for name, x in fixed.items() if name not in _NEVER_AXES and _is_sequence(x)}
-        fixed |= {name: np.asarray(x).tolist()[0] for name, x in varying.items()}
-        axes = {name: Axis.of(name, x) for name, x in varying.items() if _has_numbers(x)}
-        free = [name for name in ("lam", "eta") if name in usual and not isinstance(fixed[name], str)]
-        ranked = sorted(axes, key=lambda name: {"lam": 0, "eta": 1, "seed": 3}.get(name, 2))
-        names = list(dict.fromkeys([*ranked, *sorted(free, key=given.__contains__), "rho0", "d"]))[:2]
-        x, y = (axes.get(name) or Axis.usual(name, None) for name in sorted(names, key="eta".__eq__))
-        fixed |= {axis.name: usual.get(axis.name, axis.values[0]) for axis in (x, y) if axis.name in axes}
         return cls(algorithms, x, y, fixed, tuple(own_axes), isinstance(algorithm, Mapping))
 
     def thinned(self, count: int) -> Self:
@@ -164,11 +177,16 @@ class View:
             keywords["axes"] = own
         return keywords | ({"stages": True} if self.variable in STAGE_TIMES else {})
 
+    def plot_options(self) -> dict[str, Any]:
+        """Return the axes and their scales, as `md.plot.heatmap` takes them."""
+        xscale, yscale = ("log" if axis.is_log else "linear" for axis in (self.x, self.y))
+        return {"x": self.x.name, "y": self.y.name, "xscale": xscale, "yscale": yscale}
+
     def as_python(self) -> str:
         """Return the code that computes and draws this view."""
         keywords = self.keywords(*(_Code(axis.spellings()[0]) for axis in (self.x, self.y)))
         arguments = [_as_code(keywords.pop("algorithm")), *(f"{name}={_as_code(x)}" for name, x in keywords.items())]
-        drawn = f"{self.variable!r}, x={self.x.name!r}, y={self.y.name!r}"
+        drawn = ", ".join([repr(self.variable), *(f"{name}={x!r}" for name, x in self.plot_options().items())])
         imports = "import numpy as np\nimport manifold_dyn as md"
         return f"{imports}\ngrid = md.sweep({', '.join(arguments)})\nmd.plot.heatmap(grid, {drawn})"
 
@@ -180,7 +198,8 @@ class View:
         if None in flags or self.has_own_labels or not all(type(x) is str for x in self.algorithms.values()):
             return "# No flag can hold your own code or arrays. Use the Python call."
         sweep = ["sweep", *np.atleast_1d(algorithms), *(word for words in flags for word in words or ())]
-        plot = ["plot", "view.zarr", "--variable", self.variable, "--x", self.x.name, "--y", self.y.name]
+        plot = ["plot", "view.zarr", "--variable", self.variable]
+        plot += [word for name, value in self.plot_options().items() for word in (f"--{name}", value)]
         lines = [*sweep, "-o", "view.zarr"], [*plot, "-o", "view.png"]
         return "\n".join(shlex.join(["manifold-dyn", *words]) for words in lines)
 
@@ -189,8 +208,46 @@ class _Code(str):
     """Text that stands in the Python call without quotes."""
 
 
-def _label_of(algorithm: object) -> str:
-    return algorithm if isinstance(algorithm, str) else str(getattr(algorithm, "name", "your optimizer"))
+def _usual_numbers(algorithms: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, float]:
+    """Return a value for each setting that this sweep requires."""
+    is_flow = any(label in FLOWS for label in algorithms)
+    usual: dict[str, float] = {"times": 1} if is_flow else {"steps": 1000}
+    if "spectrum" not in given:
+        usual |= {"d": 300} | ({"lam": 10} if given.get("covariance", "spiked") == "spiked" else {})
+    has_own_rate = any(hasattr(algorithm, "update") for algorithm in algorithms.values())  # as an optax optimizer has
+    return usual if is_flow or has_own_rate else usual | {"eta": 1e-3}
+
+
+def _names_of_axes(axes: Collection[str], required: Collection[str], given: Mapping[str, Any]) -> list[str]:
+    """Return the settings for x and y. The user's axes come first, and η is always upright."""
+    users = sorted(axes, key=lambda name: {"lam": 0, "eta": 1, "seed": 3}.get(name, 2))
+    spare = [name for name in ("lam", "eta") if name in required and not isinstance(given.get(name), str)]
+    not_given = [name for name in spare if name not in given]
+    first, second, *_ = dict.fromkeys([*users, *not_given, *spare, "rho0", "d"])
+    return [second, first] if first == "eta" else [first, second]
+
+
+def _by_label(given: Any) -> dict[str, Any]:
+    """Return one algorithm or a list of them, each under a label of its own."""
+    algorithms: dict[str, Any] = {}
+    for algorithm in given if isinstance(given, list | tuple) else [given]:
+        label = algorithm if isinstance(algorithm, str) else str(getattr(algorithm, "name", "your optimizer"))
+        label += f"({options})" if (options := _options_of(algorithm)) else ""
+        algorithms[f"{label} {len(algorithms) + 1}" if label in algorithms else label] = algorithm
+    return algorithms
+
+
+def _options_of(algorithm: object) -> str | None:
+    """Return the arguments that make a value of one of `md.algorithms`, or None for anything else."""
+    if not is_dataclass(algorithm) or type(algorithm) is not getattr(md.algorithms, type(algorithm).__name__, None):
+        return None
+    values = {field.name: (getattr(algorithm, field.name), field.default) for field in fields(algorithm)}
+    return ", ".join(f"{name}={_as_code(value)}" for name, (value, default) in values.items() if value != default)
+
+
+def _shared_digits(low: float, high: float) -> int:
+    """Return about how many leading digits two numbers have in common."""
+    return max(0, math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))))
 
 
 def _is_sequence(value: object) -> bool:
@@ -219,6 +276,8 @@ def _as_code(value: Any) -> str:
         return text if len(text) <= _LONGEST_SHOWN else "..."
     if isinstance(value, str):
         return value if isinstance(value, _Code) else repr(str(value))
+    if (options := _options_of(value)) is not None:
+        return f"md.algorithms.{type(value).__name__}({options})"
     return repr(value) if isinstance(value, Real) else "..."
 
 
