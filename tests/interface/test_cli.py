@@ -37,6 +37,7 @@ def test_help_has_every_option_once_with_the_common_ones_first(command, cli):
     from manifold_dyn._cli.main import commands
 
     text = cli(f"{command} --help")[1]
+    text = text[re.search(r"^\w.*:$", text, re.M).start() :]  # without the command's description
     titles, listed = re.findall(r"^(\w.*):$", text, re.M), re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.M)
     assert titles[0] == "Common options" and len(titles) > 5 and listed[:4] == ["--d", "--lam", "--eta", "--steps"]
     options = [option for option in commands.commands[command].params if option.param_type_name == "option"]

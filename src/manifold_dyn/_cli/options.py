@@ -266,8 +266,8 @@ def _read_config(file: str, keys: Collection[str]) -> dict[str, object]:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise BadValue(f'{path} is not valid TOML: {error}. Text needs quotes, as in lam = "log:1:300:64"') from None
-    # Unless these settings are in use, an axis or a target may have one of their names.
-    reserved = set(keys) - {name for group in GROUPS_WITH_FREE_NAMES for name in fields_of(group)}
+    # Unless these settings are in use, an axis or a target may have one of their names. "dask" was free in 0.2.
+    reserved = set(keys) - {name for group in GROUPS_WITH_FREE_NAMES for name in fields_of(group)} - {"dask"}
     settings: dict[str, object] = {}
     for written, value in content.items():
         key = _normalise_key(written)
