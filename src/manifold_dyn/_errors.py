@@ -108,6 +108,11 @@ def exists_already(output: object) -> BadValue:
     return BadValue(f"{output} exists already; choose another name, or pass --overwrite (overwrite=True)")
 
 
+def missing_extra(what: str, extra: str) -> BadValue:
+    """Return the error for a feature whose optional packages are not installed."""
+    return BadValue(f'{what} needs the extra {extra!r}: in the project\'s folder, run pip install ".[{extra}]"')
+
+
 def without_credentials(text: str) -> str:
     """Hide the user, the password and the query of every URL in a text. Azure's container@account is no secret."""
     text = re.sub(r"://([^\s/]*:(?!\d+/)\S*|(?<!abfs://)(?<!abfss://)(?<!az://)[^\s/]*)@", "://***@", text)

@@ -161,7 +161,7 @@ def test_a_file_of_the_users_goes_along_and_an_outdated_copy_is_refused(pool, tm
     settings = SWEEP | {"schedule": module.falling}
     xr.testing.assert_identical(md.sweep("gd", **settings, executor=pool), md.sweep("gd", **settings))
 
-    monkeypatch.setattr(remote, "can_be_sent_whole", lambda name: False)
+    monkeypatch.setattr(remote, "is_users_module", lambda name: False)
     with pytest.raises(ValueError, match=r"\(process \d+\) cannot import 'my_schedules'"):
         md.sweep("gd", **settings, executor=pool)
 

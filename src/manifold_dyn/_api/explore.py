@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Unpack
 import xarray as xr
 
 from .._config.keywords import Algorithms, Keywords, Numbers, documents_settings
-from .._errors import BadValue
+from .._errors import BadValue, missing_extra
 from .._results.metadata import spec_of
 from .results import Result, as_result, settings_of
 
@@ -54,9 +54,7 @@ def explore(
         >>> page.stop()
     """
     if find_spec("bokeh") is None:
-        raise BadValue(
-            "the explorer needs the extra 'explore': in the project's folder, run pip install \".[explore]\""
-        )
+        raise missing_extra("the explorer", "explore")
     from .._explorer.page import Page
     from .._explorer.server import Explorer
     from .._explorer.view import View

@@ -67,8 +67,13 @@ class Machine(NamedTuple):
         speed = _SLOW_FLOAT64_SPEED if dtype == "float64" and self.has_slow_float64 else _ACCELERATOR_SPEED
         return max(cost.latency, cost.seconds * max(1, cells / self.cores) / speed)
 
+    @property
+    def kind(self) -> str:
+        """The name of the devices' model, such as "cpu" or "TPU v5 lite"."""
+        return self.device_kind or self.devices[0].device_kind
+
     def describe(self) -> str:
-        return f"{len(self.devices)} x {self.device_kind or self.devices[0].device_kind}"
+        return f"{len(self.devices)} x {self.kind}"
 
 
 def tile_bytes(cost: Cost, lanes: Lanes, dtype: str) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from .._errors import BadValue, cause_of
+from .._errors import BadValue, cause_of, missing_extra
 
 _CONNECT_SECONDS = 10
 
@@ -18,7 +18,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
     try:
         import distributed
     except ImportError:
-        raise BadValue("--dask needs the extra 'dask': in the project's folder, run pip install \".[dask]\"") from None
+        raise missing_extra("--dask", "dask") from None
     import jax
 
     jax.config.update("jax_platforms", "cpu")  # this host's accelerators are for its workers

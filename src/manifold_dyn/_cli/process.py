@@ -62,13 +62,13 @@ def advice() -> str:
 
 
 def advise(text: str) -> None:
-    """From now on, tell this to a user whose command is stopped."""
+    """Set the message that is printed if the command is stopped by a signal or a system error."""
     global _advice
     _advice = text
 
 
 def advise_resuming(what_is_kept: str) -> None:
-    """From now on, advise a user whose command is stopped to run it again."""
+    """Have a command that is stopped print what it has kept, and the command line that resumes it."""
     words = (without_credentials(word) for word in sys.argv[1:] if word != "--overwrite")
     command = command_line(["manifold-dyn", *words])
     advise(f"{what_is_kept}. To go on, run:\n{command}")

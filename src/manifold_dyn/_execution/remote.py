@@ -27,10 +27,10 @@ from .grid import Region, region_shape, regions
 from .job import Arrays, Checkpointing
 from .plan import Plan
 from .runner import Prefill, progress_bar
-from .workers import MissingModule, Parcel, Reply, Worker, can_be_sent_whole, describe
+from .workers import MissingModule, PickledSweep, Reply, Worker, describe, is_users_module
 from .workload import chunk_shape
 
-_TASKS_A_WORKER = 2  # in flight, so that it has the next while the caller stores the last
+_TASKS_PER_WORKER = 2  # in flight, so that it has the next while the caller stores the last
 _COUNT_SECONDS = 5  # between two looks at the number of workers
 _SILENT_SECONDS = 20  # after this long, the caller says that no worker has answered yet
 
@@ -41,7 +41,7 @@ class RemotePlan(Plan):
     def __init__(self, sweep: SweepSpec, executor: Executor, chunk_cells: int | None) -> None:
         self._executor = executor
         self._chunk_cells = chunk_cells
-        self._parcel, self._first = _first_contact(sweep, executor)
+        self._pickled, self._first = _first_contact(sweep, executor)
         super().__init__(sweep, machine=_stand_in(self._first))
         self.processes, self._counted = _count_workers(executor), time.monotonic()
         self._seen: set[str] = set()
@@ -100,7 +100,7 @@ class RemotePlan(Plan):
         """Return how many tasks may be out. An executor that does not tell its size gets more as workers answer."""
         if time.monotonic() > self._counted + _COUNT_SECONDS:
             self.processes, self._counted = _count_workers(self._executor), time.monotonic()
-        return _TASKS_A_WORKER * (self.processes or len(self._seen) + 1)
+        return _TASKS_PER_WORKER * (self.processes or len(self._seen) + 1)
 
     def _submit(self, region: Region, prefill: Prefill | None) -> Future[Reply | str]:
         """Start the task for those cells of a chunk that `prefill` lacks. The future holds any failure to do so."""
@@ -110,7 +110,7 @@ class RemotePlan(Plan):
             settled.set_result(Reply(self._first, self._empty(region), set()))
             return settled
         try:
-            return self._executor.submit(self._parcel.task(region, wanted))
+            return self._executor.submit(self._pickled.task(region, wanted))
         except Exception as error:  # as from a pool that has broken, whose finished chunks are still to be stored
             settled.set_exception(error)
             return settled
@@ -145,24 +145,24 @@ class RemotePlan(Plan):
         self._seen.add(worker.name)
 
 
-def _first_contact(sweep: SweepSpec, executor: Executor) -> tuple[Parcel, Worker]:
-    """Have one worker plan the sweep, and return the parcel that it could open, with its description.
+def _first_contact(sweep: SweepSpec, executor: Executor) -> tuple[PickledSweep, Worker]:
+    """Have one worker plan the sweep, and return the pickle that it could load, with the worker's description.
 
-    A file of the user's that the worker lacks is then sent along.
+    If the worker cannot import a module of the user's, the sweep is sent again with that module pickled by value.
     """
-    whole_modules: set[str] = set()
+    by_value: set[str] = set()
     while True:
-        parcel = Parcel.of(sweep, whole_modules)
-        future = executor.submit(parcel.task())
+        pickled = PickledSweep.of(sweep, by_value)
+        future = executor.submit(pickled.task())
         try:
             if not wait_for(future, _SILENT_SECONDS):
                 print("waiting for a worker of the executor to answer", file=sys.stderr, flush=True)
                 wait_for(future)
-            return parcel, _reply_of(future).worker
+            return pickled, _reply_of(future).worker
         except MissingModule as error:
-            if error.module in whole_modules or not can_be_sent_whole(error.module):
+            if error.module in by_value or not is_users_module(error.module):
                 raise
-            whole_modules.add(error.module)
+            by_value.add(error.module)
         finally:
             future.cancel()
 

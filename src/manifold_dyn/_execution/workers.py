@@ -35,7 +35,7 @@ _PLANS_KEPT = 2  # by a worker, so that two sweeps can share it
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 _one_at_a_time = threading.Lock()  # a chunk is planned to fill the worker's cores and memory by itself
-_pickling = threading.Lock()  # cloudpickle's list of the modules to send whole is global
+_pickling = threading.Lock()  # cloudpickle's list of the modules to pickle by value is global
 
 
 class Worker(NamedTuple):
@@ -67,17 +67,17 @@ class MissingModule(BadValue):
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A pickled sweep."""
+class PickledSweep:
+    """A `SweepSpec` as the bytes that each task carries."""
 
-    token: str  # by which a worker knows it again; a function may behave otherwise in a later call
+    token: str  # new for each call, so that a worker never reuses the plan of an earlier one
     content: bytes
 
     @classmethod
-    def of(cls, sweep: SweepSpec, whole_modules: Iterable[str] = ()) -> "Parcel":
-        """Pickle a sweep. Code from `__main__` and from `whole_modules` goes along, and other code goes by its name."""
+    def of(cls, sweep: SweepSpec, by_value: Iterable[str] = ()) -> "PickledSweep":
+        """Pickle a sweep. Code from `__main__` and from the modules `by_value` is included, and other code is named."""
         with _pickling, ExitStack() as stack:
-            for name in set(whole_modules) - cloudpickle.list_registry_pickle_by_value():
+            for name in set(by_value) - cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
             try:
@@ -93,7 +93,7 @@ class Parcel:
 
 
 class _Task:
-    """A function without arguments that any executor can send, whole, to a process that may lack this package."""
+    """A function without arguments that any executor can send by value to a process that may lack this package."""
 
     def __init__(self, function: Callable[[], Reply | str]) -> None:
         self._function = function
@@ -108,7 +108,8 @@ class _Task:
 def _entry_point() -> Callable[[str, bytes], Reply | str]:
     """Return the function with which each task begins. It returns the reason if the worker cannot take the task.
 
-    Being nested, it is sent whole. So it runs under any release, and may use no global name of this module.
+    cloudpickle sends a nested function by value. So it runs under any release, and may use no global name of this
+    module, not even `_own_name`.
     """
 
     def manifold_dyn_chunk(version: str, request: bytes) -> "Reply | str":
@@ -128,7 +129,7 @@ def _entry_point() -> Callable[[str, bytes], Reply | str]:
     return manifold_dyn_chunk
 
 
-def can_be_sent_whole(module: str) -> bool:
+def is_users_module(module: str) -> bool:
     """Return whether a module is a Python file of the user's own, and no part of an installed library."""
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     return file.endswith(".py") and not file.startswith(_LIBRARY_FOLDERS)
@@ -136,9 +137,9 @@ def can_be_sent_whole(module: str) -> bool:
 
 def answer(request: bytes) -> Reply:
     """Carry out one task, on a worker."""
-    parcel, region, wanted = pickle.loads(request)
+    pickled, region, wanted = pickle.loads(request)
     with _one_at_a_time:
-        plan = _plan_of(parcel)
+        plan = _plan_of(pickled)
         arrays: Arrays = {}
         if region is not None:
             with plan.runner(progress_bar(0, shown=False), None if wanted is None else lambda *_: wanted) as runner:
@@ -152,7 +153,7 @@ def describe(plan: Plan) -> Worker:
     return Worker(
         name=_own_name(),
         platform=machine.platform,
-        device_kind=machine.device_kind or machine.devices[0].device_kind,
+        device_kind=machine.kind,
         devices=len(machine.devices),
         threads=machine.workers,
         memory=machine.memory,
@@ -178,9 +179,9 @@ def _own_name() -> str:
 
 
 @lru_cache(maxsize=_PLANS_KEPT)
-def _plan_of(parcel: Parcel) -> Plan:
+def _plan_of(pickled: PickledSweep) -> Plan:
     try:
-        sweep = pickle.loads(parcel.content)
+        sweep = pickle.loads(pickled.content)
     except ModuleNotFoundError as error:
         missing = MissingModule(f"{_own_name()} cannot import {error.name!r}, which your code needs; install it there")
         missing.module = str(error.name)

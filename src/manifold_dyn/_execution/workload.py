@@ -18,7 +18,7 @@ from .resource_limits import host_memory
 _CHUNK_SECONDS = (0.25, 60.0)  # long enough to outweigh its files, short enough to lose without regret
 _CHUNK_BYTES = 1 << 25
 _CHUNKS_WANTED = 64
-_CHUNKS_A_PROCESS = 4  # so that the workers of a large cluster finish together
+_CHUNKS_PER_PROCESS = 4  # so that the workers of a large cluster finish together
 _MOST_CHUNKS = 1_000_000
 _CELLS_SHARING_A_DRAW = 16
 _TRIAL_SECONDS = 1.0
@@ -50,7 +50,7 @@ def check_chunks(plan: Plan, chunk: tuple[int, ...]) -> None:
 def _default_chunk_cells(plan: Plan) -> int:
     machine, cells = plan.machine, plan.grid.cells
     shortest, longest = (_cells_within(plan, seconds) for seconds in _CHUNK_SECONDS)
-    wanted = min(max(cells / max(_CHUNKS_WANTED, _CHUNKS_A_PROCESS * plan.processes), shortest), longest)
+    wanted = min(max(cells / max(_CHUNKS_WANTED, _CHUNKS_PER_PROCESS * plan.processes), shortest), longest)
     if plan.sweep.first.batch:
         wanted = max(wanted, _CELLS_SHARING_A_DRAW)
     room = min(_CHUNK_BYTES, host_memory() // 16, machine.memory // 16) / plan.cell_bytes

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,7 @@ class Sweeper:
 
 def run_keywords(view: View, cell: xr.Dataset, label: str) -> dict[str, Any]:
     """Return the arguments of `md.simulate` for one cell of a view, with as many records as a plot can use."""
-    keywords = md.settings_of(cell) | {"algorithm": view.algorithms[label], "progress": False}
+    keywords = md.settings_of(cell) | {"algorithm": view.algorithms[label]}
     keywords |= {name: view.fixed[name] for name in ("schedule", "observe") if name in keywords and name in view.fixed}
     if "times" in keywords:
         return keywords | {"times": np.linspace(0, keywords["times"], 401)}
@@ -90,7 +89,7 @@ def simulate(keywords: Mapping[str, Any], on_full_matrix: bool = False) -> xr.Da
         keywords = {**keywords, "engine": "ambient", "reduction": None}
     if on_full_matrix or keywords.get("engine") == "ambient" or keywords.get("every", 1) > 1:
         _require_at_most(_estimated_seconds({**keywords, "every": None}), "this run")
-    return md.simulate(**keywords)
+    return md.simulate(**keywords, progress=False)
 
 
 def _number(result: xr.Dataset, name: str) -> float:
@@ -100,13 +99,12 @@ def _number(result: xr.Dataset, name: str) -> float:
 
 
 def _estimated_seconds(keywords: Mapping[str, Any]) -> float:
-    """Return the time that a sweep would take. A trial on huge matrices is itself too slow, and is left behind."""
-    estimate = partial(md.estimate, **{name: value for name, value in keywords.items() if name != "progress"})
+    """Return the time that a sweep would take. If the estimate itself is too slow, stop waiting for it."""
     seconds: Future[float] = Future()
 
     def measure() -> None:
         try:
-            seconds.set_result(estimate().seconds)
+            seconds.set_result(md.estimate(**keywords).seconds)
         except Exception as error:
             seconds.set_exception(error)
 

@@ -11,10 +11,13 @@ from bokeh.models import Checkbox, CheckboxGroup, Select, TextInput
 
 from .view import FLOWS, MOST_VALUES, RANGES, RESOLUTION, STAGE_TIMES, Axis, BadView, View
 
-_RECURSIONS = ("gd", "specgd", "muon", "muon-torch", "polar-express", "spectral-power", "shampoo", "momentum-gd")
-_ON_THE_FULL_MATRIX = ("adam", "signgd")
+_RECURSIONS = (
+    *("gd", "specgd", "muon", "muon-torch", "polar-express"),
+    *("spectral-power", "shampoo", "momentum-gd", "adam", "signgd"),
+)
 _VARIABLES = ("alignment", "loss", "a", "b", "c", "mass", "status", *STAGE_TIMES)
-_NAMES_OFFERED = ("init", "engine", "schedule")  # these hold a name, and so do the next
+# These settings hold a name and no number. The first three always have a field.
+_NAMES_OFFERED = ("init", "engine", "schedule")
 _NAMES = (*_NAMES_OFFERED, "covariance", "reduction", "dtype", "polar", "basis", "objective", "shape_scale")
 _FILES = ("spectrum", "teacher_vector", "start")  # these get no field, so that the page can read no file
 _NOT_FOR_FLOWS = ("eta", "steps", "momentum", "perturbation", "weight_decay", "batch", "schedule")
@@ -45,12 +48,16 @@ class _AxisControls:
 
 
 class Controls:
-    """The widgets. `on_change` gets a function that returns the new view, or raises `BadView`."""
+    """Holds the widgets, and calls `on_change` when the user edits one.
+
+    `on_change` gets a function that returns the new view, or raises `BadView`.
+    """
 
     def __init__(self, view: View, on_change: Callable[[Callable[[], View]], None]) -> None:
         self._view, self._on_change, self._is_showing = view, on_change, False
         is_flow = bool(set(view.algorithms) & set(FLOWS))
-        offered = () if view.has_own_labels else FLOWS if is_flow else (*_RECURSIONS, *_ON_THE_FULL_MATRIX)
+        built_in = FLOWS if is_flow else _RECURSIONS
+        offered = () if view.has_own_labels else built_in
         self._algorithms = {name: name for name in offered} | {**view.algorithms}
         usual = [name for name in (*RANGES, *_NAMES_OFFERED) if not (is_flow and name in _NOT_FOR_FLOWS)]
         names = dict.fromkeys([*usual, *view.fixed, view.x.name, view.y.name])

@@ -42,8 +42,9 @@ from .view import MOST_VALUES, Axis, BadView, View
 Later = Callable[[Callable[[], None]], None]  # runs a function in the event loop, unless its request is outdated
 
 _GESTURE_MILLISECONDS = 60  # after a wheel's last event, the gesture counts as over
-_SENDING_SECONDS = 0.1  # for which a thread leaves Python's lock to the event loop, which sends its picture
+_SENDING_SECONDS = 0.1  # a thread pauses so long after a picture, so that the event loop gets the GIL to send it
 _PENDING = 3  # the `status` of a cell that a stored sweep still lacks
+_FLAGS = {"diverged": "diverged", "beyond_edge": "beyond the edge"}
 _IMAGE_COLUMNS = ("image", "x", "y", "dw", "dh")
 _SAVED = {"Save figure (PNG)": "png", "Save figure (PDF)": "pdf", "Save result (netCDF)": "nc"}
 _CODE_STYLE = "pre { white-space: pre-wrap; overflow-wrap: anywhere; margin: 0; }"
@@ -93,7 +94,7 @@ class Page:
     """The page of one browser tab. It first shows `stored`, if that is given, and else computes `view`."""
 
     def __init__(self, document: Document, closed: threading.Event, view: View, stored: xr.Dataset | None) -> None:
-        self._view = view  # that was asked for last; the controls and the code show it
+        self._view = view  # the latest request; the controls and the code show it
         self._whole = view.x, view.y  # the axes as they were before any gesture
         self._shown: tuple[View, xr.Dataset] | None = None  # in the picture: maybe coarser, or older after an error
         self._stored = None if stored is None else (view, stored)
@@ -173,7 +174,7 @@ class Page:
             panels = pictures.heatmap_panels(grid, level)
             later(partial(self._show, view, level, grid, panels))
             time.sleep(_SENDING_SECONDS)
-            if is_wanted():  # the key takes longer to draw than the cells, so they do not wait for it
+            if is_wanted():  # the colour bar and the legend are slow to draw, so the cells do not wait for them
                 later(partial(self._show_key, *pictures.heatmap_key(grid, level)))
 
     def _show(self, view: View, level: View, grid: xr.Dataset, panels: list[pictures.Panel]) -> None:
@@ -201,20 +202,20 @@ class Page:
         """Make a plot for each algorithm. Bokeh cannot change the scale of an axis that exists."""
         plots: list[LayoutDOM] = []
         self._images, self._framed, self._x_range, self._y_range = [], None, Range1d(), Range1d()
-        for label in view.algorithms:
+        for index, label in enumerate(view.algorithms):
             x_type, y_type = ("log" if axis.is_log else "linear" for axis in (view.x, view.y))
             plot = figure(x_axis_type=x_type, y_axis_type=y_type, tools="pan,wheel_zoom,box_zoom")
-            plot.update(x_range=self._x_range, y_range=self._y_range, name=f"heatmap-{len(plots)}")
+            plot.update(x_range=self._x_range, y_range=self._y_range, name=f"heatmap-{index}")
             plot.update(frame_width=PANEL_PIXELS, frame_height=PANEL_PIXELS, toolbar_location="above")
             plot.toolbar.update(logo=None, active_scroll=plot.select_one(WheelZoomTool))
             plot.title.text = PlainText(label)
             plot.xaxis.axis_label, plot.yaxis.axis_label = PlainText(view.x.name), PlainText(view.y.name)
             plot.grid.visible = False
             plot.update(lod_timeout=_GESTURE_MILLISECONDS, lod_interval=_GESTURE_MILLISECONDS)
-            self._images.append(ColumnDataSource(dict.fromkeys(_IMAGE_COLUMNS, ()), name=f"image-{len(plots)}"))
+            self._images.append(ColumnDataSource(dict.fromkeys(_IMAGE_COLUMNS, ()), name=f"image-{index}"))
             plot.image_rgba(image="image", x="x", y="y", dw="dw", dh="dh", source=self._images[-1])
-            plot.on_event(events.MouseMove, partial(self._hover, len(plots)))
-            plot.on_event(events.Tap, partial(self._click, len(plots)))
+            plot.on_event(events.MouseMove, partial(self._hover, index))
+            plot.on_event(events.Tap, partial(self._click, index))
             plots.append(plot)
         plots[0].on_event(events.RangesUpdate, self._zoom)  # they share their ranges, so each reports every gesture
         self._heatmaps.elements = [*plots, self._bar]
@@ -316,10 +317,10 @@ def _described(view: View, label: str, cell: xr.Dataset) -> str:
     names = dict.fromkeys([view.variable, "alignment", "loss", "a", "b", "c"])
     place = ", ".join(axis.describe(cell[axis.name].item()) for axis in (view.x, view.y))
     values = ", ".join(f"{name} = {cell[name].item():.6g}" for name in names if name in cell and not cell[name].ndim)
-    flags = [name for name in ("diverged", "beyond_edge") if name in cell and cell[name].item()]
+    flags = [words for name, words in _FLAGS.items() if name in cell and cell[name].item()]
     if cell["status"].item() == _PENDING:
         return f"{label} at {place}: not computed yet"
-    return "; ".join([f"{label} at {place}: {values}", *(name.replace("_", " the ") for name in flags)])
+    return "; ".join([f"{label} at {place}: {values}", *flags])
 
 
 def _result_file(grid: xr.Dataset) -> bytes:

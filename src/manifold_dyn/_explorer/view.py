@@ -99,7 +99,7 @@ class Axis(NamedTuple):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The outer edges of its first and its last cell."""
+        """Return the outer edges of the first and the last cell."""
         first, second, before_last, last = (self.values[at] for at in (0, 1, -2, -1))
         if self.is_log:
             return first * math.sqrt(first / second), last * math.sqrt(last / before_last)
@@ -219,7 +219,7 @@ def _usual_numbers(algorithms: Mapping[str, Any], given: Mapping[str, Any]) -> d
 
 
 def _names_of_axes(axes: Collection[str], required: Collection[str], given: Mapping[str, Any]) -> list[str]:
-    """Return the settings for x and y. The user's axes come first, and η is always upright."""
+    """Return the settings for x and y. The user's axes come first, and η is always the vertical one."""
     users = sorted(axes, key=lambda name: {"lam": 0, "eta": 1, "seed": 3}.get(name, 2))
     spare = [name for name in ("lam", "eta") if name in required and not isinstance(given.get(name), str)]
     not_given = [name for name in spare if name not in given]

@@ -53,7 +53,7 @@ def check_destination(url: Url, overwrite: bool) -> None:
 
 
 def check_writable(url: Url) -> None:
-    """Refuse a URL unless an object can be created and deleted there, as one is for a trial."""
+    """Create and delete an empty object at a URL, and refuse the URL if either fails."""
     name = f"{_HIDDEN}{uuid.uuid4().hex}"
     probe = url / name if url.suffix.lower() == ".zarr" else url.with_name(name)
     try:
@@ -91,7 +91,7 @@ def finish(url: Url) -> None:
 
 
 def readable(url: Url) -> Url | Path:
-    """Return where a store can be read: at its URL, or while it has a journal in a local copy of that."""
+    """Return where to read a store. That is its URL, or a local copy of its journal while it has one."""
     scratch = Path(tempfile.gettempdir(), f"manifold-dyn-{uuid.uuid4().hex}")
     if _fetch_journal(url, scratch / url.name) is None:
         return url

@@ -124,11 +124,12 @@ def add_store_backends(path: Location, names: Iterable[str]) -> None:
 
     Each gets an empty file, since processes that share no lock cannot all edit one attribute.
     """
-    for name in names:
-        if isinstance(path, Url):
+    if isinstance(path, Url):
+        for name in names:
             (path / _BACKEND_FILES / name).write_bytes(b"")
-            continue
-        (path / _BACKEND_FILES).mkdir(exist_ok=True)
+        return
+    (path / _BACKEND_FILES).mkdir(exist_ok=True)
+    for name in names:
         with suppress(FileExistsError):  # it may be another user's, and so not ours to open
             (path / _BACKEND_FILES / name).touch(exist_ok=False)
 

@@ -141,7 +141,7 @@ def check_destination(given: object, endings: Sequence[str], overwrite: bool) ->
 
 
 def check_writable(path: Location, will_replace: bool = False) -> None:
-    """Refuse to go on with the store at `path` unless this process may write in it, and replace it if it will."""
+    """Refuse a store that this process may not write in. With `will_replace`, its parent must be writable too."""
     if isinstance(path, Url):
         buckets.check_writable(path)
         return

@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 class _Requests(AsyncFileSystem):
     """The requests that zarr makes, each sent through `Url.request`.
 
-    None is repeated here, where it would go on after Ctrl-C. The callers of zarr use `patiently`.
+    No request is retried here, since that would go on after Ctrl-C. The callers of zarr use `patiently`.
     """
 
     cachable = False

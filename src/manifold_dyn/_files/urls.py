@@ -1,8 +1,8 @@
 """Reaches the objects in a bucket, or behind any other URL that fsspec knows, as if they were files.
 
 A `Url` has the methods of a `Path` that results need, so most of `_files` serves both. Every request goes through
-`Url.request`, which words the provider's errors and keeps credentials out of them. `buckets.py` replaces whole results
-without a rename. Light to import.
+`Url.request`, which translates the provider's errors and keeps credentials out of them. `buckets.py` replaces whole
+results without a rename. Light to import.
 """
 
 import errno
@@ -23,7 +23,7 @@ from io import BufferedRandom
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
-from .._errors import BadValue, RemoteError, Unreachable, cause_of, without_credentials
+from .._errors import BadValue, RemoteError, Unreachable, cause_of, missing_extra, without_credentials
 from .._waiting import result_of
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ _PATIENCE_SECONDS = 120  # for a server that has answered before
 _LONGEST_PAUSE_SECONDS = 5
 _PARALLEL_REQUESTS = 8
 # Each provider's library has classes of its own for a failed connection, but they are named alike.
-_PASSING_ERRORS = re.compile(r"Connect|Timeout|Incomplete|Payload|HTTPClient|Proxy|gaierror")
-_PASSING_STATUS = (408, 409, 429, 500, 502, 503, 504)
+_TRANSIENT_ERRORS = re.compile(r"Connect|Timeout|Incomplete|Payload|HTTPClient|Proxy|gaierror")
+_TRANSIENT_STATUS = (408, 409, 429, 500, 502, 503, 504)
 
 
 @dataclass
@@ -85,9 +85,6 @@ class Url:
     def is_file(self) -> bool:
         return self.size() is not None
 
-    def is_dir(self) -> bool:
-        return self._info().get("type") == "directory"
-
     def size(self) -> int | None:
         """Return the object's length in bytes, or None if there is no such object."""
         info = self._info()
@@ -100,13 +97,13 @@ class Url:
         keys = (key for key in found if key.startswith(f"{self.key}/") and not key.endswith("/"))
         return {key.removeprefix(f"{self.key}/"): found[key]["size"] for key in keys}
 
-    def children(self) -> dict[str, bool]:
-        """Return the names in this folder, each with whether it is a folder itself."""
+    def children(self) -> list[str]:
+        """Return the names of the objects and folders in this folder."""
         entries = []
         with suppress(FileNotFoundError):
             entries = self._read(partial(self.server.client.ls, self.key, detail=True))
-        kinds = {entry["name"].rstrip("/"): entry["type"] for entry in entries}
-        return {key.rpartition("/")[2]: kind == "directory" for key, kind in kinds.items() if key != self.key}
+        keys = (entry["name"].rstrip("/") for entry in entries)
+        return [key.rpartition("/")[2] for key in keys if key != self.key]
 
     def glob(self, pattern: str) -> Iterator[Self]:
         return (self / name for name in self.children() if fnmatchcase(name, pattern))
@@ -177,7 +174,7 @@ class Url:
             number = errno.ENOENT if isinstance(error, FileNotFoundError) else errno.EEXIST
             failure: Exception = OSError(number, os.strerror(number), self.text)
         except Exception as error:
-            kind = Unreachable if _may_pass(error) else RemoteError if self.server.has_answered else BadValue
+            kind = Unreachable if _is_transient(error) else RemoteError if self.server.has_answered else BadValue
             failure = kind(f"cannot {verb} {self}: {_described(error)}")
         else:
             self.server.has_answered = True
@@ -193,7 +190,7 @@ class Url:
         return patiently(self, partial(self.request, "read", operation))
 
     def _write(self, operation: Callable[[], object], verb: str = "write") -> None:
-        """Make one attempt. A caller repeats a write itself, since it may first have to check that it is still due."""
+        """Make one attempt. A caller repeats a write itself, since it may first have to check the store."""
         self.request(verb, operation)
 
 
@@ -228,10 +225,8 @@ def read_url(name: str, text: str) -> Url:
         client, key = fsspec.url_to_fs(text, skip_instance_cache=True, use_listings_cache=False)
     except ImportError as error:
         if scheme in _EXTRAS:
-            remedy = f'the extra {_EXTRAS[scheme]!r}: in the project\'s folder, run pip install ".[{_EXTRAS[scheme]}]"'
-        else:
-            remedy = f"fsspec and its package for {scheme}:// ({error})"
-        raise BadValue(f"{text} needs {remedy}") from None
+            raise missing_extra(text, _EXTRAS[scheme]) from None
+        raise BadValue(f"{text} needs fsspec and its package for {scheme}:// ({error})") from None
     except Exception as error:
         raise BadValue(f"cannot open {text}: {_described(error)}") from None
     return Url(key.rstrip("/"), text, _Server(client))
@@ -266,15 +261,15 @@ def for_each(location: Location, function: Callable[[_Item], _Result], items: It
         pool.shutdown(cancel_futures=True)  # no request may outlive the call, and write into a later store
 
 
-def _may_pass(error: BaseException) -> bool:
+def _is_transient(error: BaseException) -> bool:
     """Return whether an error is that of a network or a busy server, and no refusal."""
-    if any(_PASSING_ERRORS.search(kind.__name__) for kind in type(error).__mro__):
+    if any(_TRANSIENT_ERRORS.search(kind.__name__) for kind in type(error).__mro__):
         return "Certificate" not in type(error).__name__
     response = getattr(error, "response", None)
     of_s3 = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
-    if (of_s3 or getattr(error, "status", None) or getattr(error, "code", None)) in _PASSING_STATUS:
+    if (of_s3 or getattr(error, "status", None) or getattr(error, "code", None)) in _TRANSIENT_STATUS:
         return True
-    return error.__cause__ is not None and _may_pass(error.__cause__)
+    return error.__cause__ is not None and _is_transient(error.__cause__)
 
 
 def _described(error: Exception) -> str:

@@ -42,8 +42,8 @@ from .._status import UNKNOWN_BACKEND, count_status
 
 _CHECKSUM_BYTES = 4
 _ABANDONED_SECONDS = 3600
-_LISTING_SECONDS = 2.0  # for which a bucket's list of objects is trusted, at least
-_LISTING_SHARE = 0.05  # of the time that listing them may take
+_LISTING_SECONDS = 2.0  # a bucket's list of objects is reused for at least so long
+_LISTING_SHARE = 0.05  # listing them takes at most this share of the time
 
 
 def create_store(
